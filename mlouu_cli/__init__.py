@@ -1,0 +1,1 @@
+"""Optimization under uncertainty by multilevel Monte Carlo."""

@@ -1,0 +1,1 @@
+"""Deck text to a checked tree of keywords with lines and columns."""

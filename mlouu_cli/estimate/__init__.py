@@ -1,0 +1,1 @@
+"""Moments, their errors, sample allocation and the sampling loop. Arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Trust-region optimizers, which know the problem only through one function."""

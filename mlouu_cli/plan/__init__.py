@@ -1,0 +1,1 @@
+"""A checked tree to a frozen Plan: pointers resolved, defaults filled, mappings shaped."""

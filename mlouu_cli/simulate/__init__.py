@@ -1,0 +1,1 @@
+"""Running the simulator: file formats, drivers, executors and the evaluation store."""

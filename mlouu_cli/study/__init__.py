@@ -1,0 +1,1 @@
+"""Runs a Plan by joining estimators, optimizers and the simulator."""
