@@ -1,0 +1,42 @@
+"""What a study has spent."""
+
+from __future__ import annotations
+
+from collections import Counter
+
+import numpy as np
+
+from mlouu_cli.plan.records import SimulationModel
+from mlouu_cli.simulate.block import Tally
+
+
+class Ledger:
+    """The simulator's counts, priced by the declared costs or else by the measured ones."""
+
+    def __init__(self, model: SimulationModel) -> None:
+        self.model = model
+        self.tally = Tally()
+        self.samples: Counter[int] = Counter()
+        self._measured = np.zeros((len(model.levels), 2))
+
+    def measure(self, level: int, costs: np.ndarray) -> None:
+        known = costs[np.isfinite(costs)]
+        self._measured[level] += known.sum(), len(known)
+
+    def cost(self, level: int) -> float | None:
+        """One simulation's cost; None while it is neither declared nor measured."""
+        declared = self.model.levels[level].cost
+        total, count = self._measured[level]
+        return declared if declared is not None or not count else float(total / count)
+
+    def relative_cost(self, level: int) -> float:
+        """One simulation's cost in finest-level simulations; 1 while that is unknown."""
+        cost, finest = self.cost(level), self.model.finest_cost
+        if finest is None:
+            finest = self.cost(len(self.model.levels) - 1)
+        return cost / finest if cost is not None and finest else 1.0
+
+    @property
+    def equivalent_evaluations(self) -> float:
+        counts = sorted(self.tally.simulations.items())
+        return float(sum(count * self.relative_cost(level) for level, count in counts))

@@ -1,0 +1,89 @@
+"""A study whose top method is `sampling` or `multilevel_sampling`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mlouu_cli.estimate.boundary import Draw, Outputs
+from mlouu_cli.estimate.result import Estimation
+from mlouu_cli.plan.records import NestedModel, Sampling
+from mlouu_cli.study.bench import Bench, Order
+from mlouu_cli.study.designs import Designs
+from mlouu_cli.study.estimators import setting_of, start_estimator
+from mlouu_cli.study.events import Drawn, Emit, Evaluated, Progress
+from mlouu_cli.study.findings import Findings
+from mlouu_cli.study.inputs import sampled_columns
+from mlouu_cli.study.parameter_study import evaluate_points
+from mlouu_cli.study.seeds import Seeds
+
+_MESSAGES = {
+    "converged": "The estimator's variance is within the tolerance.",
+    "completed": "All samples asked for were drawn.",
+    "budget_exhausted": "The budget allows no more samples.",
+    "iteration_limit": "max_iterations was reached before the tolerance.",
+}
+_PROJECTED = "Only the pilot was run; the projection says what the full study would take."
+
+
+def run_sampling(
+    method: Sampling, findings: Findings, bench: Bench, seeds: Seeds, emit: Emit
+) -> None:
+    def observe(estimation: Estimation) -> None:
+        findings.estimation = estimation
+        emit(Progress(milestone=True))
+
+    if isinstance(method.model, NestedModel):
+        setting = setting_of(method, (1.0,), 1, seeds)
+        answer = _nested_answers(method, findings, Designs(method.model, bench, seeds, emit, True))
+    else:
+        setting = setting_of(method, bench.costs, len(method.model.levels), seeds)
+        answer = _simulated_answers(method, bench, emit)
+    estimator = start_estimator(method, setting, observe)
+    try:
+        draws = next(estimator)
+        while True:
+            if method.export_samples:
+                for draw in draws:
+                    emit(Drawn(draw, sampled_columns(method.model.variables, draw.points), None))
+            draws = estimator.send(answer(draws))
+    except StopIteration as stop:
+        estimation: Estimation = stop.value
+    findings.estimation = estimation
+    findings.status = estimation.status
+    findings.message = _PROJECTED if estimation.projection else _MESSAGES[estimation.status]
+
+
+def _simulated_answers(
+    method: Sampling, bench: Bench, emit: Emit
+) -> Callable[[list[Draw]], list[Outputs]]:
+    def answer(draws: list[Draw]) -> list[Outputs]:
+        variables = method.model.variables
+        orders = [
+            Order(sampled_columns(variables, draw.points), draw.levels, draw.stream, draw.start)
+            for draw in draws
+        ]
+        outputs = bench.run(orders)
+        for order, output in zip(orders, outputs, strict=True):
+            emit(Evaluated(order.columns, output.values, order.levels))
+        return outputs
+
+    return answer
+
+
+def _nested_answers(
+    method: Sampling, findings: Findings, designs: Designs
+) -> Callable[[list[Draw]], list[Outputs]]:
+    model = method.model
+
+    def answer(draw: Draw) -> Outputs:
+        columns = sampled_columns(model.variables, draw.points)
+        points = list(zip(*(columns[v.name].tolist() for v in model.variables.active), strict=True))
+        values = np.full((1, len(points), len(model.responses)), np.nan)
+        for place, entry in enumerate(evaluate_points(points, designs, findings)):
+            if entry.estimates is not None:
+                values[0, place] = [estimate.value for estimate in entry.estimates]
+        return Outputs(values)
+
+    return lambda draws: [answer(draw) for draw in draws]
