@@ -64,7 +64,7 @@ class Bench:
 
     def _outputs(self, order: Order, outcomes: Sequence[Outcome]) -> Outputs:
         values = np.stack([outcome.values for outcome in outcomes])
-        self.ledger.samples[order.levels[-1]] += values.shape[1]
+        self.ledger.count(order.levels, values.shape[1])
         if self.costs is not None:
             return Outputs(values)
         costs = [self._measure(*pair) for pair in zip(order.levels, outcomes, strict=True)]

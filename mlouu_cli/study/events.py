@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlouu_cli.estimate.boundary import Draw
+from mlouu_cli.plan.records import TableFormat
 from mlouu_cli.study.inputs import Columns
 
 
@@ -34,6 +35,7 @@ class Drawn:
 
     draw: Draw
     columns: Columns
+    layout: TableFormat
     outer_id: int | None
     """The design they belong to, under a nested model."""
 

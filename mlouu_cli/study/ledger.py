@@ -16,8 +16,25 @@ class Ledger:
     def __init__(self, model: SimulationModel) -> None:
         self.model = model
         self.tally = Tally()
-        self.samples: Counter[int] = Counter()
+        self._samples: Counter[tuple[int, ...]] = Counter()
         self._measured = np.zeros((len(model.levels), 2))
+
+    def count(self, levels: tuple[int, ...], samples: int) -> None:
+        """Books samples, each of which ran on all of `levels`."""
+        self._samples[levels] += samples
+
+    def samples(self, level: int) -> int:
+        """The samples whose finer simulation is on `level`."""
+        return sum(count for levels, count in self._samples.items() if levels[-1] == level)
+
+    def cost_share(self, level: int) -> float:
+        """Those samples' part of the cost of all."""
+        spent = {
+            levels: count * sum(map(self.relative_cost, levels))
+            for levels, count in self._samples.items()
+        }
+        own = sum(cost for levels, cost in spent.items() if levels[-1] == level)
+        return own / sum(spent.values()) if own else 0.0
 
     def measure(self, level: int, costs: np.ndarray) -> None:
         known = costs[np.isfinite(costs)]

@@ -44,9 +44,10 @@ def run_sampling(
     try:
         draws = next(estimator)
         while True:
-            if method.export_samples:
+            if layout := method.export_samples:
                 for draw in draws:
-                    emit(Drawn(draw, sampled_columns(method.model.variables, draw.points), None))
+                    columns = sampled_columns(method.model.variables, draw.points)
+                    emit(Drawn(draw, columns, layout, None))
             draws = estimator.send(answer(draws))
     except StopIteration as stop:
         estimation: Estimation = stop.value

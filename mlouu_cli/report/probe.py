@@ -1,0 +1,54 @@
+"""What `mlouu check --probe` prints."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+
+from mlouu_cli.report.numbers import number
+from mlouu_cli.study.probe import Read, Sent
+
+MISMATCH = 3.0
+"""A wrong cost enters the allocation by its square root, so less than this hardly matters."""
+
+
+def probe_lines(events: Iterable[Sent | Read]) -> Iterator[str]:
+    reads = []
+    for event in events:
+        if isinstance(event, Sent):
+            setting = "" if event.level.setting is None else f" ({number(event.level.setting)})"
+            yield from ("", f"Level {event.index}{setting}", "  Parameters sent:")
+            yield from (f"    {line}" for line in _dedented(event.parameters))
+        else:
+            reads.append(event)
+            yield "  Results read:"
+            yield from (f"    {name} = {value!r}" for name, value in event.results.items())
+            yield f"  Time taken: {number(event.seconds, 3)} s"
+    if len(reads) > 1:
+        yield from _comparison(reads)
+
+
+def _dedented(text: str) -> list[str]:
+    lines = text.splitlines()
+    margin = min((len(line) - len(line.lstrip()) for line in lines if line.strip()), default=0)
+    return [line[margin:] for line in lines]
+
+
+def _comparison(reads: Sequence[Read]) -> Iterator[str]:
+    yield from ("", "Costs relative to the finest level", "  level   declared   measured")
+    finest, wrong = reads[-1], []
+    for index, read in enumerate(reads):
+        measured = read.seconds / finest.seconds if finest.seconds else None
+        declared = None
+        if read.level.cost is not None and finest.level.cost:
+            declared = read.level.cost / finest.level.cost
+        yield f"  {index:>5} {number(declared, 3):>10} {number(measured, 3):>10}"
+        if declared and measured and not 1 / MISMATCH < measured / declared < MISMATCH:
+            wrong.append(str(index))
+    if finest.level.interface.kind == "vectorized":
+        yield "One row of a vectorized function mostly times the call, not the simulation."
+    elif wrong:
+        times = " ".join(number(read.seconds, 3) for read in reads)
+        yield f"Warning: the declared cost does not match the time on level {', '.join(wrong)}."
+        yield f"If time is what counts, use: solution_level_cost = {times}"
+    elif finest.level.cost is not None:
+        yield f"The declared costs match the times within a factor of {MISMATCH:g}."

@@ -1,0 +1,169 @@
+"""A results record as the console shows it, at the end of a run and for `mlouu status`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from mlouu_cli.report.numbers import number, with_error
+from mlouu_cli.report.record import Record
+
+SHOWN_POINTS = 20
+SHOWN_COLUMNS = 5
+_COLOURS = {"converged": "green", "completed": "green", "running": "cyan", "failed": "red"}
+
+
+def print_summary(console: Console, record: Record) -> None:
+    status = record["status"]
+    title = Text(f"{record['method']}: ", "bold")
+    console.print(title.append(status, f"bold {_COLOURS.get(status, 'yellow')}"))
+    if record.get("message"):
+        console.print(record["message"])
+    page = _Page(console)
+    if "summary" in record:
+        page.replicates(record["summary"])
+    if "best" in record:
+        page.best(record)
+    elif record.get("history") and "statistics" not in record and "objective" not in record:
+        page.points(record["history"])
+    page.statistics(record)
+    if len(record.get("levels", ())) > 1:
+        page.levels(record["levels"])
+    console.print()
+    page.cost(record)
+    for warning in record.get("warnings", ()):
+        console.print(Text("Warning: ", "yellow").append(warning, "default"))
+
+
+class _Page:
+    def __init__(self, console: Console) -> None:
+        self._console = console
+
+    def best(self, record: Record) -> None:
+        best = record["best"]
+        title = "Best design" if best.get("confirmed", True) else "Design so far"
+        self._table([title, "value"], [(n, number(v, 8)) for n, v in best["variables"].items()])
+        objective = record["objective"]
+        goals = [(objective["name"], f"{objective['sense']} {objective['formula']}")]
+        goals += [(limit["name"], _limit(limit)) for limit in record["constraints"]]
+        rows = [(name, goal, self._estimate(best["responses"][name])) for name, goal in goals]
+        self._table(["Response", "goal", "estimate"], rows, left=2)
+        if record["constraints"] or not best["feasible"]:
+            verdict = Text("Feasible", "green") if best["feasible"] else Text("NOT feasible", "red")
+            chance = number(best["feasibility_probability"], 3)
+            self._console.print(verdict.append(f" (probability of feasibility {chance})", "default"))
+
+    def points(self, history: Sequence[Record]) -> None:
+        variables = list(history[0]["variables"])
+        responses = next((list(entry["responses"]) for entry in history if "responses" in entry), [])
+        # Responses come first in the competition for the width of a terminal.
+        responses = responses[: SHOWN_COLUMNS - min(2, len(variables))]
+        variables = variables[: SHOWN_COLUMNS - len(responses)]
+        rows = [
+            [str(entry["evaluation"])]
+            + [number(entry["variables"][name]) for name in variables]
+            + [self._estimate(entry.get("responses", {}).get(name)) for name in responses]
+            for entry in history[:SHOWN_POINTS]
+        ]
+        self._table(["Point", *variables, *responses], rows)
+        if len(history) > SHOWN_POINTS or len(variables) < len(history[0]["variables"]):
+            self._console.print(f"`mlouu export --history` gives all {len(history)} points in full.")
+
+    def statistics(self, record: Record) -> None:
+        kinds = ("mean", "std_deviation", "variance")
+        rows = [
+            (name, *(self._estimate(moments[kind]) for kind in kinds))
+            for name, moments in record.get("statistics", {}).items()
+        ]
+        self._table(["Statistics", "mean", "sigma", "variance"], rows)
+        sums = [(mapping["formula"], mapping) for mapping in record.get("level_mappings", ())]
+        if "scalarizations" in record and "best" not in record:
+            sums += zip(record["scalarization_formulas"], record["scalarizations"], strict=True)
+        self._table(["Quantity", "estimate"], [(text, self._estimate(e)) for text, e in sums])
+
+    def levels(self, levels: Sequence[Record]) -> None:
+        rows = [
+            (
+                _level_name(level),
+                number(level.get("cost"), 4),
+                str(level["samples"]),
+                f"{level['cost_share']:.0%}",
+            )
+            for level in levels
+        ]
+        self._table(["Level", "cost", "samples", "cost share"], rows)
+        keys = ("mean", "variance", "correlation", "kurtosis")
+        rows_by_response = [
+            (name, str(level["level"]), *(number(found[key], 4) for key in keys))
+            for name in next((level["responses"] for level in levels if "responses" in level), ())
+            for level in levels
+            if (found := level.get("responses", {}).get(name))
+            and any(other.get("responses", {}).get(name, {}).get("variance") for other in levels)
+        ]
+        self._table(["Level differences", "level", *keys], rows_by_response)
+
+    def replicates(self, summary: Record) -> None:
+        rows = [
+            (
+                quantity["name"],
+                number(quantity["mean"], 7),
+                *(number(quantity.get(key), 3) for key in ("spread", "claimed_error", "ratio")),
+            )
+            for quantity in summary.get("quantities", ())
+        ]
+        title = f"{summary['replicates']} replicates"
+        self._table([title, "mean", "spread", "claimed error", "ratio"], rows)
+
+    def cost(self, record: Record) -> None:
+        cost, say = record["cost"], self._console.print
+        counts = [f"{cost['simulations']} simulations"]
+        counts += [f"{cost[key]} {key}" for key in ("reused", "failed") if cost[key]]
+        spent = number(cost["equivalent_evaluations"], 4)
+        say(f"Cost: {spent} finest-level simulations ({', '.join(counts)})")
+        accuracy = record.get("accuracy", {})
+        if "tolerance" in accuracy:
+            variance, tolerance = (number(accuracy[key], 3) for key in ("variance", "tolerance"))
+            say(f"Estimator variance: {variance}, for a tolerance of {tolerance}")
+        if accuracy.get("saving") and "projection" not in record:
+            plain, saving = number(accuracy["monte_carlo_cost"], 4), number(accuracy["saving"], 3)
+            say(f"Plain Monte Carlo would cost {plain}: {saving} times as much")
+        if projection := record.get("projection"):
+            say(
+                f"Projection: {' '.join(map(str, projection['samples']))} samples per level cost "
+                f"{number(projection['equivalent_evaluations'], 4)} finest-level simulations and "
+                f"give a variance of {number(projection['variance'], 3)}"
+            )
+        if "seed" in record:
+            say(f"Seed: {record['seed']}")
+
+    def _estimate(self, estimate: Record | None) -> str:
+        if estimate is None:
+            return "failed"
+        sign = "±" if self._console.encoding.startswith("utf") else "+/-"
+        return with_error(estimate["value"], estimate["std_error"], sign)
+
+    def _table(self, heads: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> None:
+        rules = box.SIMPLE_HEAD if self._console.is_terminal else None
+        table = Table(box=rules, show_edge=False, pad_edge=False)
+        for place, head in enumerate(heads):
+            table.add_column(Text(head), justify="left" if place < left else "right", overflow="fold")
+        for row in rows:
+            table.add_row(*map(Text, row))
+        if table.row_count:
+            self._console.print()
+            self._console.print(table)
+
+
+def _limit(constraint: Record) -> str:
+    lower = f"{number(constraint['lower'])} <= " if "lower" in constraint else ""
+    upper = f" <= {number(constraint['upper'])}" if "upper" in constraint else ""
+    return lower + constraint["formula"] + upper
+
+
+def _level_name(level: Record) -> str:
+    labels = [number(level[key]) for key in ("setting", "model") if key in level]
+    return f"{level['level']} ({labels[0]})" if labels else str(level["level"])
