@@ -56,11 +56,22 @@ def export_command(folder: Path, history: bool, output: Path | None) -> None:
             write_csv(rows, file)
 
 
+def _complete_keyword(context: click.Context, parameter: click.Parameter, start: str) -> list[str]:
+    from mlouu_cli.deck.help import keyword_names
+
+    return [name for name in keyword_names() if name.startswith(start)]
+
+
 @click.command("help")
-@click.argument("keyword", nargs=-1)
+@click.argument("keyword", nargs=-1, shell_complete=_complete_keyword)
 @click.pass_context
 def help_command(context: click.Context, keyword: tuple[str, ...]) -> None:
-    """Explain a deck KEYWORD, or list the blocks."""
-    from mlouu_cli.deck.help import keyword_help
+    """Explain a deck KEYWORD or a command, or list the blocks."""
+    from mlouu_cli.deck.help import keyword_help, keyword_names
 
-    click.echo(keyword_help(" ".join(keyword)))
+    word, root = " ".join(keyword), context.find_root()
+    assert isinstance(root.command, click.Group)
+    if command := root.command.commands.get(word):
+        click.echo(command.get_help(click.Context(command, root, word)))
+    if command is None or word in keyword_names():
+        click.echo(keyword_help(word))

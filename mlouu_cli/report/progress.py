@@ -32,12 +32,14 @@ class NoDisplay:
 
 def progress_facts(findings: Findings) -> Facts:
     tally, history = findings.ledger.tally, findings.history
-    extras = {"waiting": tally.pending, "reused": tally.reused, "failed": tally.failed}
+    extras = {"pending": tally.pending, "reused": tally.reused, "failed": tally.failed}
     detail = ", ".join(f"{count} {word}" for word, count in extras.items() if count)
     facts = [
         ("simulations", f"{sum(tally.simulations.values())}" + (f" ({detail})" if detail else "")),
         ("cost", number(findings.ledger.equivalent_evaluations, 4)),
     ]
+    if tally.waiting:
+        facts.append(("waiting for", tally.waiting))
     if history.entries:
         facts.append(("designs", str(len(history.entries))))
     if step := history.step:

@@ -12,7 +12,7 @@ from pathlib import Path
 from mlouu_cli.errors import StoreError
 from mlouu_cli.plan.records import Plan
 from mlouu_cli.simulate.lock import lock_folder
-from mlouu_cli.simulate.restart import read_restart
+from mlouu_cli.simulate.restart import check_restart_target, read_restart, restart_note
 from mlouu_cli.simulate.spec import InterfaceSpec
 from mlouu_cli.simulate.store import Store
 from mlouu_cli.study.layout import DEFAULT_RESTART, PREVIOUS, PROGRESS, REPLICATES, REPORT, RESULTS, STORE
@@ -51,31 +51,35 @@ def open_output(
         raise StoreError(f"cannot make the output folder {folder}: {error.strerror}") from None
     given = seed if seed is not None else deck_seed(plan.method)
     question = hashlib.sha256(repr((_question(plan.method), repeat)).encode()).hexdigest()
+    if plan.write_restart is not None:
+        check_restart_target(plan.folder / plan.write_restart)
     with lock_folder(folder):
         notes = {} if fresh else _read_notes(folder)
         source = _restart_source(plan, folder, notes)
-        replay = replay or (plan.read_restart is not None and source is None)
+        reads_own = plan.read_restart is not None and source is None
+        # Read first, so that nothing is set aside for a restart file that turns out unusable.
+        earlier_seed = notes.get("seed") if source is None else restart_note(source, "seed")
         finished = notes.get("state") == "finished"
         reseeded = given is not None and str(given) != notes.get("seed")
-        anew = fresh or (finished and not replay and (question == notes["question"] or reseeded))
-        if source is not None:
-            # Nothing is set aside for a restart file that turns out to be unusable.
-            notes["seed"] = _restart_seed(source, folder)
+        repeated = finished and (question == notes["question"] or reseeded)
+        truncated = reads_own and plan.stop_restart is not None
+        anew = fresh or truncated or (repeated and not replay and not reads_own)
         if (anew or finished) and (kept := _set_aside(plan, folder, everything=anew)):
             note(f"The earlier results are now in {kept}.")
+            source = kept / STORE if truncated else source
         if notes.get("state") and not anew:
             note(f"Continuing from the simulations stored in {folder}.")
-        remembered = notes.get("seed") if source or not anew else None
-        chosen = given if given is not None else int(remembered or generate_seed())
+        if given is None:
+            given = int(earlier_seed) if earlier_seed and (source or not anew) else generate_seed()
         with Store(folder / STORE) as store:
             store.put("question", question)
-            store.put("seed", str(chosen))
+            store.put("seed", str(given))
             store.put("state", "unfinished")
             if plan.write_restart is not None:
                 store.put("write_restart", plan.write_restart)
             if source is not None:
                 read_restart(store, source, plan.stop_restart)
-            yield Output(folder, store, Seeds(chosen, overrides=seed is not None))
+            yield Output(folder, store, Seeds(given, overrides=seed is not None))
 
 
 def _question(part: object) -> object:
@@ -105,10 +109,6 @@ def _restart_source(plan: Plan, folder: Path, notes: dict[str, str | None]) -> P
     if path in (folder.resolve(), folder.resolve() / STORE):
         return None
     return None if notes and stands_for_store and not path.exists() else path
-
-
-def _restart_seed(source: Path, folder: Path) -> str | None:
-    raise NotImplementedError
 
 
 def _set_aside(plan: Plan, folder: Path, everything: bool) -> Path | None:
