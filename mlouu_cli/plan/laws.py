@@ -2,10 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
+
+from mlouu_cli.plan.law_checks import BOUNDS, LawFault, parameter_faults
 
 Parameter = float | tuple[float, ...] | tuple[str, ...]
+
+_EULER_GAMMA = 0.5772156649015329
+_Z95 = 1.6448536269514722
+"""The standard normal's 95% point: an error factor is that quantile over the median."""
 
 
 @dataclass(frozen=True)
@@ -27,7 +35,188 @@ class Law:
         geometric          prob_per_trial
         hypergeometric     total_population, selected_population, num_drawn
         histogram_point    abscissas (integers, reals or strings), counts
+        discrete_uniform   lower_bound and upper_bound (a range), or elements (a set)
     """
 
     name: str
     parameters: Mapping[str, Parameter]
+
+    def __getitem__(self, name: str) -> Any:
+        """A parameter: a number or a list, as the table above says."""
+        return self.parameters[name]
+
+
+def law_faults(law: Law) -> list[LawFault]:
+    """What is wrong with the parameters. The other functions here expect a law without faults."""
+    return parameter_faults(law.name, law.parameters)
+
+
+def support(law: Law) -> tuple[float, float]:
+    """The least and the greatest value that the law can give. Infinite for strings."""
+    if members := law.parameters.get("abscissas") or law.parameters.get("elements"):
+        assert isinstance(members, tuple)
+        numbers = [member for member in members if not isinstance(member, str)]
+        return min(numbers, default=-math.inf), max(numbers, default=math.inf)
+    if law.name == "binomial":
+        return 0, law["num_trials"]
+    if law.name == "hypergeometric":
+        others = law["total_population"] - law["selected_population"]
+        return max(0, law["num_drawn"] - others), min(law["num_drawn"], law["selected_population"])
+    lower, upper = (law[name] if name in law.parameters else None for name in BOUNDS)
+    if lower is None or (law.name == "lognormal" and lower == -math.inf):
+        lower = -math.inf if law.name in ("normal", "gumbel") else 0
+    return lower, math.inf if upper is None else upper
+
+
+def log_moments(law: Law) -> tuple[float, float]:
+    """Lambda and zeta, the mean and deviation of a lognormal's logarithm, from any of its forms."""
+    if "lambda" in law.parameters:
+        return law["lambda"], law["zeta"]
+    if "error_factor" in law.parameters:
+        zeta = math.log(law["error_factor"]) / _Z95
+    else:
+        ratio = law["std_deviation"] / law["mean"]
+        zeta = math.sqrt(math.log1p(ratio * ratio))
+    return math.log(law["mean"]) - zeta**2 / 2, zeta
+
+
+def masses(law: Law) -> list[float]:
+    """The probability of each bin or point of a histogram."""
+    edges = law["abscissas"]
+    if law.name == "histogram_point":
+        weights = law["counts"]
+    elif "counts" in law.parameters:
+        weights = law["counts"][:-1]
+    else:
+        bins = zip(law["ordinates"], edges, edges[1:], strict=False)
+        weights = [height * (right - left) for height, left, right in bins]
+    total = sum(weights)
+    return [weight / total for weight in weights]
+
+
+def default_value(law: Law) -> float | str:
+    """The value of a variable that is not being varied: its mean, or a possible value near it."""
+    lower, upper = support(law)
+    match law.name:
+        case "normal" | "lognormal":
+            return _mean_within_bounds(law)
+        case "discrete_uniform" if "elements" in law.parameters:
+            return law["elements"][(len(law["elements"]) - 1) // 2]
+        case "discrete_uniform":
+            return (int(lower) + int(upper)) // 2
+        case "histogram_point":
+            points = law["abscissas"]
+            places = range(len(points)) if isinstance(points[0], str) else points
+            mean = sum(place * mass for place, mass in zip(places, masses(law), strict=True))
+            return points[min(range(len(points)), key=lambda i: abs(places[i] - mean))]
+        case "poisson" | "binomial" | "negative_binomial" | "geometric" | "hypergeometric":
+            return int(_mean_count(law))
+    return _mean(law)
+
+
+def _mean_within_bounds(law: Law) -> float:
+    """The mean before truncation, kept half a deviation inside the bounds, as Dakota keeps it."""
+    lower, upper = support(law)
+    if law.name == "normal":
+        mean, margin = law["mean"], law["std_deviation"] / 2
+    else:
+        log_mean, zeta = log_moments(law)
+        mean = law["mean"] if "mean" in law.parameters else _exp(log_mean + zeta * zeta / 2)
+        margin = mean * math.sqrt(_exp(zeta * zeta) - 1) / 2
+        if lower == 0 and upper == math.inf:
+            return mean
+    if upper - lower <= 2 * margin:
+        return (lower + upper) / 2
+    return min(max(mean, lower + margin), upper - margin)
+
+
+def _mean(law: Law) -> float:
+    lower, upper = support(law)
+    match law.name:
+        case "uniform":
+            return (lower + upper) / 2
+        case "loguniform":
+            return (upper - lower) / math.log(upper / lower)
+        case "triangular":
+            return (lower + law["mode"] + upper) / 3
+        case "exponential":
+            return law["beta"]
+        case "histogram_bin":
+            bins = zip(masses(law), law["abscissas"], law["abscissas"][1:], strict=False)
+            return sum(mass * (left + right) / 2 for mass, left, right in bins)
+    alpha, beta = law["alpha"], law["beta"]
+    match law.name:
+        case "beta":
+            return lower + (upper - lower) * alpha / (alpha + beta)
+        case "gamma":
+            return alpha * beta
+        case "gumbel":
+            return beta + _EULER_GAMMA / alpha
+        case "weibull":
+            return beta * _exp(math.lgamma(1 + 1 / alpha))
+    # A Frechet law has no mean for alpha <= 1, so its scale stands in.
+    return beta * math.gamma(1 - 1 / alpha) if alpha > 1 else beta
+
+
+def _mean_count(law: Law) -> float:
+    if law.name == "poisson":
+        return law["lambda"]
+    if law.name == "hypergeometric":
+        return law["num_drawn"] * law["selected_population"] / law["total_population"]
+    chance = law["prob_per_trial"]
+    if law.name == "binomial":
+        return law["num_trials"] * chance
+    return (1 if law.name == "geometric" else law["num_trials"]) * (1 - chance) / chance
+
+
+def _exp(power: float) -> float:
+    """Saturates, where `math.exp` would raise."""
+    return math.exp(min(power, 700.0))
+
+
+def describe_law(law: Law) -> str:
+    """For example `normal(mean 1, std_deviation 2)`."""
+    parts = [
+        f"{len(value)} {name}" if isinstance(value, tuple) else f"{name} {value:.10g}"
+        for name, value in law.parameters.items()
+        if name not in ("counts", "ordinates") and value not in (-math.inf, math.inf)
+    ]
+    return f"{law.name}({', '.join(parts)})"
+
+
+def law_parameters(law: Law) -> tuple[str, ...]:
+    """The names that `secondary_variable_mapping` may set."""
+    names = [name for name, value in law.parameters.items() if not isinstance(value, tuple)]
+    if law.name in ("normal", "lognormal"):
+        names += [bound for bound in BOUNDS if bound not in names]
+    if law.name in ("normal", "uniform", "triangular"):
+        names += ["location", "scale"]
+    return tuple(names)
+
+
+def with_parameter(law: Law, name: str, value: float) -> Law:
+    """The law with one of its `law_parameters` changed. The result may have faults."""
+    changes = _moved(law, name, value) if name in ("location", "scale") else {name: value}
+    return Law(law.name, {**law.parameters, **changes})
+
+
+def _moved(law: Law, name: str, value: float) -> dict[str, float]:
+    """Shifts or stretches the whole law, bounds included.
+
+    The location is the mean of a normal, the mode of a triangle and the middle of a uniform.
+    The scale is the deviation of a normal and the width of the others.
+    """
+    lower, upper = support(law)
+    if law.name == "normal":
+        centre, width = law["mean"], law["std_deviation"]
+    else:
+        centre = law["mode"] if law.name == "triangular" else (lower + upper) / 2
+        width = upper - lower
+    places = [key for key in ("mean", "mode", *BOUNDS) if key in law.parameters]
+    finite = {key: law[key] for key in places if math.isfinite(law[key])}
+    if name == "location":
+        return {key: value + (place - centre) for key, place in finite.items()}
+    # An earlier insertion may have closed the interval. The fault is reported later.
+    stretch = value / width if width else 0.0
+    changes = {key: centre + (place - centre) * stretch for key, place in finite.items()}
+    return changes | ({"std_deviation": value} if law.name == "normal" else {})
