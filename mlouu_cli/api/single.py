@@ -13,8 +13,8 @@ from mlouu_cli.report.progress import Display, progress_facts
 from mlouu_cli.report.record import Record, build_record
 from mlouu_cli.report.record_files import Snapshots, write_results
 from mlouu_cli.report.tabular import Tables
-from mlouu_cli.simulate.restart import write_restart
 from mlouu_cli.simulate.signals import stop_on_signals
+from mlouu_cli.simulate.storage.restart import write_restart
 from mlouu_cli.study.events import Event, Progress
 from mlouu_cli.study.findings import Findings
 from mlouu_cli.study.folder import Output, open_output

@@ -10,7 +10,7 @@ from typing import TextIO
 from mlouu_cli.errors import UsageError
 from mlouu_cli.report.record import Record
 from mlouu_cli.report.record_files import read_record
-from mlouu_cli.simulate.records import stored_columns, stored_simulations
+from mlouu_cli.simulate.storage.records import stored_columns, stored_simulations
 from mlouu_cli.study.layout import REPLICATES, STORE, find_output
 
 Rows = Iterator[Sequence[object]]

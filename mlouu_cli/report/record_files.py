@@ -11,7 +11,7 @@ from pathlib import Path
 
 from mlouu_cli.errors import StoreError, UsageError
 from mlouu_cli.report.record import FORMAT, Record
-from mlouu_cli.simulate.lock import lock_owner
+from mlouu_cli.simulate.storage.lock import lock_owner
 from mlouu_cli.study.layout import PROGRESS, RESULTS, find_output
 
 SNAPSHOT_SECONDS = 1.0

@@ -64,3 +64,5 @@ class Tally:
     failed: int = 0
     pending: int = 0
     """Asked for and not finished yet."""
+    waiting: str = ""
+    """What the study waits for while it has no worker, such as queued batch jobs."""

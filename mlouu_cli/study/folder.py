@@ -11,11 +11,19 @@ from pathlib import Path
 
 from mlouu_cli.errors import StoreError
 from mlouu_cli.plan.records import Plan
-from mlouu_cli.simulate.lock import lock_folder
-from mlouu_cli.simulate.restart import check_restart_target, read_restart, restart_note
 from mlouu_cli.simulate.spec import InterfaceSpec
-from mlouu_cli.simulate.store import Store
-from mlouu_cli.study.layout import DEFAULT_RESTART, PREVIOUS, PROGRESS, REPLICATES, REPORT, RESULTS, STORE
+from mlouu_cli.simulate.storage.lock import lock_folder
+from mlouu_cli.simulate.storage.restart import check_restart_target, read_restart, restart_note
+from mlouu_cli.simulate.storage.store import Store
+from mlouu_cli.study.layout import (
+    DEFAULT_RESTART,
+    PREVIOUS,
+    PROGRESS,
+    REPLICATES,
+    REPORT,
+    RESULTS,
+    STORE,
+)
 from mlouu_cli.study.seeds import Seeds, deck_seed, generate_seed
 
 

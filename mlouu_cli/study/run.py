@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from mlouu_cli.plan.records import Optimization, Sampling
 from mlouu_cli.simulate.simulator import Simulator
-from mlouu_cli.simulate.store import Store
+from mlouu_cli.simulate.storage.store import Store
 from mlouu_cli.study.bench import Bench
 from mlouu_cli.study.designs import Designs
 from mlouu_cli.study.events import Emit, Progress

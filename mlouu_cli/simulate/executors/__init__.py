@@ -1,0 +1,1 @@
+"""Where driver calls run: in this process, beside it, on Dask workers or in batch jobs."""

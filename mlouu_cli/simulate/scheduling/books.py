@@ -1,0 +1,97 @@
+"""What the tasks of one study share."""
+
+from __future__ import annotations
+
+import shutil
+import tempfile
+from collections import Counter, defaultdict
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Protocol
+
+from mlouu_cli.errors import StoreError
+from mlouu_cli.simulate.block import Tally
+from mlouu_cli.simulate.executors.work import Result, Work
+from mlouu_cli.simulate.scheduling.archive import Archive
+from mlouu_cli.simulate.scheduling.continuation import GoodPoint
+from mlouu_cli.simulate.scheduling.early_stop import EarlyStop
+from mlouu_cli.simulate.spec import InterfaceSpec
+
+FULL_DISK_BYTES = 16_384
+CAPTURING = ("skip", "recover")
+
+
+@dataclass
+class Books:
+    folder: Path
+    suffix: str
+    tally: Tally = field(default_factory=Tally)
+    error: Exception | None = None
+    """Once set, nothing more is started."""
+    failure: str = ""
+    """The message of the first failure that was skipped or recovered."""
+
+    def __post_init__(self) -> None:
+        self.early_stop = EarlyStop(self.tally)
+
+    def count(self, level: int, runs: int, failed: int) -> None:
+        if runs:
+            self.tally.simulations[level] += runs
+            self.tally.failed += failed
+
+    def abort(self, error: Exception) -> None:
+        self.error = self.error or error
+
+    def check_disk(self) -> None:
+        """A driver that could not write says nothing about its inputs, and must not be skipped."""
+        for folder in (self.folder, tempfile.gettempdir()):
+            with suppress(OSError):
+                usage = shutil.disk_usage(folder)
+                if usage.total and usage.free < FULL_DISK_BYTES:
+                    raise StoreError(
+                        f"a simulation failed and the disk of {folder} is full. Free some space "
+                        "and run the same command again to continue."
+                    )
+
+
+@dataclass
+class Channel:
+    """One interface over the whole study."""
+
+    interface: InterfaceSpec
+    books: Books
+    archive: Archive
+    limit: int
+    """The most tasks in flight at once."""
+    ranks: int = 0
+    """Tasks so far, those that the store answered included; under `batch`, the batch number."""
+    good: defaultdict[int, list[GoodPoint]] = field(default_factory=lambda: defaultdict(list))
+    """By source, and only under `continuation`."""
+    captured: Counter[bool] = field(default_factory=Counter)
+    """Failed rows, by whether they were left out or given the values of `recover`."""
+
+
+class Task(Protocol):
+    """One call of a driver, and the bookkeeping around it."""
+
+    @property
+    def rank(self) -> int:
+        """Its place among its channel's tasks, the same in every run."""
+
+    @property
+    def cost(self) -> float: ...
+
+    @property
+    def tag(self) -> int:
+        """The number that tells its files from those of its channel's other tasks."""
+
+    @property
+    def waits(self) -> bool:
+        """It may start only when all tasks of lower rank are over."""
+
+    def work(self) -> Work:
+        """Raises `SimulationError` if there is no way to go on."""
+
+    def absorb(self, result: Result, stopping: bool) -> Task | None:
+        """Stores a result and returns what is left to do. While `stopping`, failures are void."""

@@ -1,0 +1,144 @@
+"""The one door to simulations: blocks of points go in, and their results come out."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from mlouu_cli.errors import SimulationError, StoreError
+from mlouu_cli.simulate.block import Block, Outcome
+from mlouu_cli.simulate.executors.pool import Pool, concurrency_limit
+from mlouu_cli.simulate.fingerprint import fingerprint
+from mlouu_cli.simulate.scheduling.archive import Archive
+from mlouu_cli.simulate.scheduling.array_tasks import array_tasks
+from mlouu_cli.simulate.scheduling.books import Books, Channel
+from mlouu_cli.simulate.scheduling.case_tasks import case_tasks
+from mlouu_cli.simulate.scheduling.dispatch import Dispatcher
+from mlouu_cli.simulate.scheduling.lane import Lane
+from mlouu_cli.simulate.scheduling.sheet import Sheet, number_blocks
+from mlouu_cli.simulate.signals import signals_held
+from mlouu_cli.simulate.spec import InterfaceSpec, Signature
+from mlouu_cli.simulate.storage.schema import Attempt, Chunk, Source
+from mlouu_cli.simulate.storage.store import Store
+
+
+class Simulator:
+    """Serves what `store` holds, and runs and stores the rest.
+
+    `folder` is the study's working folder, `jobs` overrides every interface's concurrency, and
+    `on_progress` is called often, from the calling thread, while simulations run.
+    """
+
+    def __init__(
+        self,
+        store: Store | None,
+        folder: Path,
+        *,
+        jobs: int | None = None,
+        suffix: str = "",
+        on_progress: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._books = Books(Path(folder).absolute(), suffix)
+        self.tally = self._books.tally
+        self._jobs, self._on_progress = jobs, on_progress
+        self._archive = Archive(store) if store else None
+        self._scratch: Archive | None = None
+        self._warnings = list(store.warnings) if store else []
+        output = store.path.absolute().parent if store and store.path else self._books.folder
+        self._pool = Pool(self._books.folder, output)
+        self._channels: dict[InterfaceSpec, Channel] = {}
+        self._sources: dict[tuple[InterfaceSpec, Signature], int] = {}
+        self._ids: Counter[InterfaceSpec] = Counter()
+
+    def __enter__(self) -> Simulator:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        with signals_held():
+            self._pool.close()
+            if isinstance(error, SimulationError) and error is not self._books.error:
+                with suppress(StoreError):
+                    self._forget_captured()
+            if self._scratch:
+                self._scratch.store.close()
+
+    def run(self, blocks: Sequence[Block]) -> list[Outcome]:
+        """Runs all of `blocks` together, the costliest first."""
+        numbers = number_blocks(blocks, self._ids)
+        sheets = [
+            Sheet(block, self._source(block), *ids)
+            for block, ids in zip(blocks, numbers, strict=True)
+        ]
+        # The order is the same at any concurrency, as batches and continuations depend on it.
+        ordered = sorted((s for s in sheets if len(s.block)), key=lambda sheet: -sheet.block.cost)
+        early_stop = self._books.early_stop
+        early_stop.begin(ordered)
+        self.tally.pending = sum(map(len, blocks))
+        try:
+            Dispatcher(self._lanes(ordered), self._books, self._pool, self._on_progress).run()
+        finally:
+            self.tally.pending, self.tally.waiting = 0, ""
+        if early_stop.hopeless():
+            raise SimulationError(
+                f"every simulation has failed ({self.tally.failed} of them), so the study stops "
+                f"early. The first failure:\n{self._books.failure}"
+            )
+        return [sheet.outcome() for sheet in sheets]
+
+    @property
+    def warnings(self) -> list[str]:
+        captured = sum((channel.captured for channel in self._channels.values()), Counter[bool]())
+        cause = f"The first failure: {self._books.failure.partition(chr(10))[0]}"
+        effects = {
+            True: "skipped. The statistics are biased if failures depend on the inputs.",
+            False: "given the values of failure_capture recover, which bias any statistic.",
+        }
+        return self._warnings + [
+            f"{count} failed {'simulation was' if count == 1 else 'simulations were'} "
+            f"{effects[left_out]} {cause}"
+            for left_out, count in sorted(captured.items())
+        ]
+
+    def _lanes(self, sheets: Sequence[Sheet]) -> list[Lane]:
+        lanes = []
+        for interface in dict.fromkeys(sheet.block.interface for sheet in sheets):
+            channel = self._channels[interface]
+            own = [sheet for sheet in sheets if sheet.block.interface == interface]
+            tasks = array_tasks if interface.kind == "vectorized" else case_tasks
+            lanes.append(Lane(channel, tasks(channel, own)))
+        return lanes
+
+    def _source(self, block: Block) -> int:
+        interface = block.interface
+        if (known := self._sources.get((interface, block.signature))) is not None:
+            return known
+        if interface not in self._channels:
+            limit = concurrency_limit(interface, self._jobs)
+            archive = (interface.restart and self._archive) or self._scratch_archive()
+            self._channels[interface] = Channel(interface, self._books, archive, limit)
+        mark = fingerprint(interface, block.signature, self._books.folder)
+        source = Source.of(mark, interface.id, block.signature)
+        if self._channels[interface].archive.enter(source):
+            warning = (
+                f"The driver '{interface.drivers[0]}', its files or its interface block changed "
+                "since simulations were stored. Those are kept but not used; all are run again."
+            )
+            if warning not in self._warnings:
+                self._warnings.append(warning)
+        self._sources[interface, block.signature] = source.id
+        return source.id
+
+    def _scratch_archive(self) -> Archive:
+        """The evaluation cache of simulations that are not to be stored."""
+        self._scratch = self._scratch or Archive(Store(None))
+        return self._scratch
+
+    def _forget_captured(self) -> None:
+        """Skipped failures have ended the study. Replayed, they would end it every time."""
+        for (interface, _), source in self._sources.items():
+            channel = self._channels[interface]
+            if channel.captured:
+                channel.archive.store.void(Attempt, "source = ?", source)
+                channel.archive.store.void(Chunk, "source = ?", source)

@@ -1,0 +1,1 @@
+"""The evaluation store: its format, its one writer, its readers and its repair."""
