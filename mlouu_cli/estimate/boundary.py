@@ -30,6 +30,8 @@ class Draw:
     """Names the sequence of points: equal names and places mean equal points."""
     start: int
     iteration: int = 0
+    borrowed: bool = False
+    """The points are a finer level's samples, counted there already, now run on more levels."""
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,8 @@ import numpy as np
 
 from mlouu_cli.estimate.options import Row
 
+Status = Literal["converged", "completed", "budget_exhausted", "iteration_limit", "running"]
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -47,7 +49,7 @@ class Projection:
 
 @dataclass(frozen=True)
 class Estimation:
-    status: Literal["converged", "completed", "budget_exhausted", "iteration_limit", "running"]
+    status: Status
     estimate: Callable[[Row], Estimate]
     """Any weighted sum of statistics, with an error that includes their covariances."""
     levels: tuple[LevelSummary, ...]

@@ -1,0 +1,172 @@
+"""Estimates and their errors, from a fixed set of samples.
+
+To first order the error of any row is sum_l mean(psi(Q_l) - psi(Q_l-1)), where psi is the row's
+gradient applied to the influence of each moment. The levels are independent, so their variances
+add.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from mlouu_cli.estimate.noise import Noise, measure_noise
+from mlouu_cli.estimate.options import Row
+from mlouu_cli.estimate.result import Estimate
+from mlouu_cli.estimate.statistics import Z95, Linearised, linearise, weighted_sum
+from mlouu_cli.estimate.term import COARSE, FINE, Gradient, Moment, Term
+from mlouu_cli.estimate.weights import fit_weights, folds, held_out_covariances
+
+
+class Analysis:
+    def __init__(self, terms: Sequence[Term], weighted: bool = False) -> None:
+        self.terms = tuple(terms)
+        self.weighted = weighted and len(self.terms) > 1
+        self._shrinkage = np.ones(len(self.terms))
+        self._covariances: dict[Moment, list[np.ndarray]] = {}
+        self._weights: dict[Moment, np.ndarray] = {}
+        self._moments: dict[Moment, float] = {}
+        self._errors: dict[Moment, float] = {}
+        self._noises: dict[Row, Noise] = {}
+
+    def anticipating(self, shrinkage: np.ndarray) -> Analysis:
+        """With the weights that will be best once each term's variance has shrunk so."""
+        other = copy.copy(self)
+        other._shrinkage = shrinkage
+        other._weights, other._noises = {}, {}
+        return other
+
+    def estimate(self, row: Row) -> Estimate:
+        linear, variances = self.linearise(row), self.noise(row).variances
+        error = math.sqrt(variances.sum()) * self._student(variances)
+        return Estimate(linear.value, math.hypot(error, linear.unseen, self._bias(linear.gradient)))
+
+    def contributions(self, row: Row) -> np.ndarray:
+        """(terms,) how the unweighted estimate changes as each term joins those before it."""
+        heads = (Analysis(self.terms[: t + 1]) for t in range(len(self.terms)))
+        return np.diff([head.linearise(row).value for head in heads], prepend=0.0)
+
+    def influence(self, row: Row) -> list[np.ndarray]:
+        """Per term, (k,) centred values u of its independent units: Var = u.u / (k (k - 1)).
+
+        Units line up between designs that share their points; a skipped sample has the value 0.
+        """
+        gradient, found = self.linearise(row).gradient, []
+        for t, term in enumerate(self.terms):
+            units = term.units(self.differences(t, gradient))
+            if term.kept is not None and not term.groups:
+                units = np.bincount(term.kept, units, term.drawn) * (term.drawn / term.n)
+            found.append(units)
+        return found
+
+    def noise(self, row: Row) -> Noise:
+        if row not in self._noises:
+            self._noises[row] = self._measure(row)
+        return self._noises[row]
+
+    def linearise(self, row: Row) -> Linearised:
+        return weighted_sum((weight, linearise(statistic, self)) for weight, statistic in row)
+
+    def moment(self, moment: Moment) -> float:
+        """The finest term's own estimate, plus each coarser level as a control variate."""
+        if moment not in self._moments:
+            value = self.terms[-1].mean(FINE, moment)
+            for t in range(len(self.terms)):
+                if self.weighted:
+                    value += float(self.differences(t, {moment: 1.0}).mean())
+                elif t:
+                    value -= self._gap(t, moment)
+            self._moments[moment] = value
+        return self._moments[moment]
+
+    def moment_error(self, moment: Moment) -> float:
+        """To first order."""
+        if moment not in self._errors:
+            total = 0.0
+            for t, term in enumerate(self.terms):
+                units = term.units(self.differences(t, {moment: 1.0}))
+                total += term.covariance(units, units)
+            self._errors[moment] = math.sqrt(total)
+        return self._errors[moment]
+
+    def weights(self, moment: Moment) -> np.ndarray:
+        """(terms, folds)"""
+        if not self.weighted:
+            return np.ones((len(self.terms), 1))
+        if moment not in self._covariances:
+            self._covariances[moment] = [held_out_covariances(t, moment) for t in self.terms]
+        if moment not in self._weights:
+            both = zip(self._covariances[moment], self._shrinkage, strict=True)
+            self._weights[moment] = fit_weights([matrix * factor for matrix, factor in both])
+        return self._weights[moment]
+
+    def signed_weights(self, t: int, moment: Moment) -> list[float]:
+        """What multiplies each side of term t, averaged over the folds."""
+        weights = self.weights(moment).mean(axis=1) if self.weighted else [1.0] * (t + 1)
+        return [weights[t], -weights[t - 1]] if t else [weights[t]]
+
+    def differences(self, t: int, gradient: Gradient) -> np.ndarray:
+        """(n,) psi(Q_l) - psi(Q_l-1) on term t."""
+        sides = self._sides(t, gradient)
+        return sides[FINE] - sides[COARSE] if t else sides[FINE]
+
+    def _sides(self, t: int, gradient: Gradient) -> list[np.ndarray]:
+        """psi on each side of term t, under that side's weights."""
+        term = self.terms[t]
+        if not self.weighted:
+            return [term.psi(side, gradient) for side in range(len(term.levels))]
+        sides, fold = [np.zeros(term.n) for _ in term.levels], folds(term)
+        for moment, slope in gradient.items():
+            weights = slope * self.weights(moment)
+            sides[FINE] += weights[t][fold] * term.influence(FINE, moment)
+            if t:
+                control = term.influence(COARSE, moment) + self._gap(t, moment)
+                sides[COARSE] += weights[t - 1][fold] * control
+        return sides
+
+    def _gap(self, t: int, moment: Moment) -> float:
+        """Between the two estimates of one level's moment, in term t and in the term before."""
+        return self.terms[t].mean(COARSE, moment) - self.terms[t - 1].mean(FINE, moment)
+
+    def _measure(self, row: Row) -> Noise:
+        gradient, places = self.linearise(row).gradient, range(len(self.terms))
+        second = [self._second_order(t, gradient) for t in places]
+        return measure_noise(self.terms, (self._sides(t, gradient) for t in places), second)
+
+    def _second_order(self, t: int, gradient: Gradient) -> float:
+        """2 tr((A S)^2) k / (k - 1): A the variances' coefficients, S the means' covariance."""
+        term = self.terms[t]
+        columns = [
+            (slope * weight, term.units(term.deviations(side, m.response)))
+            for m, slope in gradient.items()
+            if m.kind == "variance"
+            for side, weight in enumerate(self.signed_weights(t, m))
+        ]
+        trace = 0.0
+        for a, u in columns:
+            for b, v in columns:
+                covariance = term.covariance(u, v)
+                trace += (a * covariance) * (b * covariance)
+        return max(2 * trace * term.unit_count / (term.unit_count - 1), 0.0)
+
+    def _student(self, variances: np.ndarray) -> float:
+        """t / z at 95%, with Welch's degrees of freedom, where a few groups give the error."""
+        total = variances.sum()
+        both = zip(variances, self.terms, strict=True)
+        inverse = sum((v / total) ** 2 / (term.groups - 1) for v, term in both if term.groups and v)
+        z2 = Z95**2
+        return 1 + inverse * (z2 + 1) / 4 + inverse**2 * (5 * z2**2 + 16 * z2 + 3) / 96
+
+    def _bias(self, gradient: Gradient) -> float:
+        """What dividing by n - 1 adds to the variance of stratified samples."""
+        term = self.terms[0]
+        if not (term.groups and term.bessel):
+            return 0.0
+        return sum(
+            slope * (term.mean(FINE, moment) - term.unbiased_variance(FINE, moment.response))
+            for moment, slope in gradient.items()
+            if moment.kind == "variance"
+        )

@@ -1,0 +1,76 @@
+"""How far one iteration goes towards the counts that a plan asks for."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mlouu_cli.errors import UsageError
+from mlouu_cli.estimate.forecast import Forecast
+from mlouu_cli.estimate.limits import sample_limit
+from mlouu_cli.estimate.options import MultilevelOptions
+from mlouu_cli.estimate.samples import SampleSet
+
+CAUTION = 2.0
+"""Standard errors by which a step stays below the plan."""
+FREE_GROWTH = 2.0
+"""A level may always grow by this factor."""
+LARGEST_GROWTH = 100.0
+LARGEST_BLOCK_GROWTH = 4.0
+"""For Sobol and Latin hypercube points, whose rate of convergence is only a guess."""
+SURE_SAMPLES = 10_000
+"""With fewer, a plan that is only a little over the limit may yet come down."""
+SURE_EXCESS = 10.0
+
+
+def next_counts(
+    options: MultilevelOptions, wanted: np.ndarray, ahead: Forecast, iteration: int
+) -> np.ndarray:
+    """The counts after iteration number `iteration`, counted from 1."""
+    held = ahead.counts
+    share = _relaxation(options, iteration)
+    if share is not None:
+        return held + np.ceil(share * (wanted - held))
+    if iteration >= options.max_iterations:
+        return wanted
+    if ahead.groups:
+        whole = ahead.groups * 2 ** np.floor(np.log2(np.maximum(held / ahead.groups, 1)))
+        free = np.maximum(whole * LARGEST_BLOCK_GROWTH, _round_down(wanted / 16, ahead.groups))
+        return np.minimum(wanted, free)
+    return _cautious(wanted, ahead)
+
+
+def _round_down(counts: np.ndarray, groups: int) -> np.ndarray:
+    return groups * 2 ** np.floor(np.log2(np.maximum(counts / groups, 1)))
+
+
+def _relaxation(options: MultilevelOptions, iteration: int) -> float | None:
+    if options.relaxation_factors:
+        return options.relaxation_factors[:iteration][-1]
+    if options.recursive_relaxation is not None:
+        return 1 - (1 - options.recursive_relaxation) ** iteration
+    return None
+
+
+def _cautious(wanted: np.ndarray, ahead: Forecast) -> np.ndarray:
+    """Samples cannot be given back, so take only those that are nearly sure to be needed."""
+    held = ahead.counts
+    doubts = np.maximum(ahead.doubts, ahead.total_doubt)
+    sure = np.minimum(np.ceil(wanted * np.exp(-CAUTION * doubts)), held * LARGEST_GROWTH)
+    if (sure > held * FREE_GROWTH**2).any():
+        # Levels that grow this much will sharpen the plan for the others, which can wait.
+        return np.maximum(sure, held)
+    return np.maximum(sure, np.minimum(wanted, held * FREE_GROWTH))
+
+
+def refuse_excess(samples: SampleSet, wanted: np.ndarray, step: np.ndarray) -> None:
+    """Raise if the plan is past the limit on samples, as soon as that is clear."""
+    limit, total = sample_limit(len(samples.setting.responses)), wanted.sum()
+    clear = samples.counts.sum() >= SURE_SAMPLES or total > SURE_EXCESS * limit
+    if step.sum() > limit or (total > limit and clear):
+        cost = wanted @ samples.sample_costs() / samples.meter.costs[-1]
+        raise UsageError(
+            f"This estimate would take about {total:.2g} samples, at a projected cost of "
+            f"{cost:.2g} finest-level simulations; the limit is {limit:,} samples. Loosen "
+            "convergence_tolerance, which bounds the estimator's variance, or set a smaller "
+            "budget with max_function_evaluations."
+        )
