@@ -22,7 +22,9 @@ from mlouu_cli.study.seeds import is_random, replicate_seeds
 
 def run_replicates(plan: Plan, request: Request, count: int, display: Display) -> Record:
     if not is_random(plan.method):
-        raise UsageError(f"--repeat needs a study that draws samples; this {plan.method.name} has none")
+        raise UsageError(
+            f"--repeat needs a study that draws samples; this {plan.method.name} has none"
+        )
     if plan.read_restart is not None or plan.write_restart is not None:
         raise UsageError("--repeat keeps a store per replicate, so it cannot use a restart file")
     workers, jobs = _share_out(plan, request.jobs, count)
@@ -52,7 +54,9 @@ def run_replicates(plan: Plan, request: Request, count: int, display: Display) -
             with run_in_workers(plan, requests, workers) as arrivals:
                 for finished in arrivals:
                     runs.update(finished)
-                    display.update(lambda: [("replicates", f"{len(runs)} of {count}")], bool(finished))
+                    display.update(
+                        lambda: [("replicates", f"{len(runs)} of {count}")], bool(finished)
+                    )
                     snapshots.refresh()
             record = describe(None)
             write_results(output.folder, record)

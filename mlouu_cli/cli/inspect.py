@@ -25,7 +25,7 @@ def status_command(folder: Path) -> None:
 @_folder
 def report_command(folder: Path) -> None:
     """Write DIR/report.html, one offline page."""
-    from mlouu_cli.report.html import write_report
+    from mlouu_cli.report.html.page import write_report
     from mlouu_cli.report.record_files import read_record
     from mlouu_cli.study.layout import REPORT
 

@@ -13,7 +13,9 @@ _deck = click.argument("deck", type=click.Path(path_type=Path))
 
 @click.command("run")
 @_deck
-@click.option("--seed", type=click.IntRange(min=0), metavar="N", help="Set every seed of the study.")
+@click.option(
+    "--seed", type=click.IntRange(min=0), metavar="N", help="Set every seed of the study."
+)
 @click.option(
     "--output-dir",
     type=click.Path(file_okay=False, path_type=Path),

@@ -55,11 +55,15 @@ class _Page:
         if record["constraints"] or not best["feasible"]:
             verdict = Text("Feasible", "green") if best["feasible"] else Text("NOT feasible", "red")
             chance = number(best["feasibility_probability"], 3)
-            self._console.print(verdict.append(f" (probability of feasibility {chance})", "default"))
+            self._console.print(
+                verdict.append(f" (probability of feasibility {chance})", "default")
+            )
 
     def points(self, history: Sequence[Record]) -> None:
         variables = list(history[0]["variables"])
-        responses = next((list(entry["responses"]) for entry in history if "responses" in entry), [])
+        responses = next(
+            (list(entry["responses"]) for entry in history if "responses" in entry), []
+        )
         # Responses come first in the competition for the width of a terminal.
         responses = responses[: SHOWN_COLUMNS - min(2, len(variables))]
         variables = variables[: SHOWN_COLUMNS - len(responses)]
@@ -71,7 +75,9 @@ class _Page:
         ]
         self._table(["Point", *variables, *responses], rows)
         if len(history) > SHOWN_POINTS or len(variables) < len(history[0]["variables"]):
-            self._console.print(f"`mlouu export --history` gives all {len(history)} points in full.")
+            self._console.print(
+                f"`mlouu export --history` gives all {len(history)} points in full."
+            )
 
     def statistics(self, record: Record) -> None:
         kinds = ("mean", "std_deviation", "variance")
@@ -150,7 +156,9 @@ class _Page:
         rules = box.SIMPLE_HEAD if self._console.is_terminal else None
         table = Table(box=rules, show_edge=False, pad_edge=False)
         for place, head in enumerate(heads):
-            table.add_column(Text(head), justify="left" if place < left else "right", overflow="fold")
+            table.add_column(
+                Text(head), justify="left" if place < left else "right", overflow="fold"
+            )
         for row in rows:
             table.add_row(*map(Text, row))
         if table.row_count:

@@ -66,7 +66,12 @@ class Tables:
         name = f"ml_{interface}{design}_i{draw.iteration}_b{draw.levels[-1]}_{len(draw.points)}.dat"
         if name not in self._exports:
             self._exports[name] = Table(
-                self._folder / name, event.layout, self._precision, [*event.columns], (), "sample_id"
+                self._folder / name,
+                event.layout,
+                self._precision,
+                [*event.columns],
+                (),
+                "sample_id",
             )
         cells = _cells(event.columns, event.columns, level)
         self._exports[name].append(level.interface.id, zip(*cells, strict=True))

@@ -25,6 +25,8 @@ class Order:
     start: int
     finite: bool = True
     outer_id: int | None = None
+    borrowed: bool = False
+    """The points were counted as samples when they first ran."""
 
 
 class Bench:
@@ -64,7 +66,8 @@ class Bench:
 
     def _outputs(self, order: Order, outcomes: Sequence[Outcome]) -> Outputs:
         values = np.stack([outcome.values for outcome in outcomes])
-        self.ledger.count(order.levels, values.shape[1])
+        if not order.borrowed:
+            self.ledger.count(order.levels, values.shape[1])
         if self.costs is not None:
             return Outputs(values)
         costs = [self._measure(*pair) for pair in zip(order.levels, outcomes, strict=True)]

@@ -25,7 +25,7 @@ def setting_of(
 
 
 def start_estimator(
-    method: Sampling, setting: Setting, observe: Callable[[Estimation], None] = lambda _: None
+    method: Sampling, setting: Setting, observe: Callable[[Estimation], None] | None = None
 ) -> Sampler[Estimation]:
     if isinstance(method.options, SamplingOptions):
         return sample(method.options, setting)

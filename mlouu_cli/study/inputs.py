@@ -70,10 +70,10 @@ def listed_columns(variables: Variables, points: Sequence[Sequence[Value]]) -> C
 def level_columns(level: Level, columns: Columns) -> tuple[np.ndarray, ...]:
     """The columns in the order of the level's parameters file, with the values it sets."""
     count = len(next(iter(columns.values())))
-    fixed = dict(level.fixed)
+    fixed, aliases = dict(level.fixed), dict(level.aliases)
     signature = level.signature
     return tuple(
-        _constant(fixed[name], domain, count) if name in fixed else columns[name]
+        _constant(fixed[name], domain, count) if name in fixed else columns[aliases.get(name, name)]
         for name, domain in zip(signature.variables, signature.domains, strict=True)
     )
 
@@ -97,10 +97,9 @@ def _copula(variables: Variables) -> Callable[[np.ndarray], np.ndarray]:
     chosen = [place for place, variable in enumerate(aleatory) if variable.active]
     if not variables.correlations or len(chosen) < 2:
         return lambda points: points
-    laws = [law for place in chosen if (law := aleatory[place].law) is not None]
     matrix = tuple(tuple(variables.correlations[i][j] for j in chosen) for i in chosen)
     places = [i for i, variable in enumerate(variables.active) if variable.role == "aleatory"]
-    couple = correlate(laws, matrix)
+    couple = correlate(matrix)
 
     def apply(points: np.ndarray) -> np.ndarray:
         points = points.copy()

@@ -90,8 +90,10 @@ class Nested:
 
     def _order(self, task: _Task[T], draw: Draw) -> Order:
         columns = sampled_columns(task.variables, draw.points)
-        if layout := self.model.inner.export_samples:
+        if (layout := self.model.inner.export_samples) and not draw.borrowed:
             self._emit(Drawn(draw, columns, layout, task.outer_id))
         outer_id = task.outer_id if self.model.hierarchical_tagging else None
         stream = f"{task.name}/{draw.stream}"
-        return Order(columns, draw.levels, stream, draw.start, outer_id=outer_id)
+        return Order(
+            columns, draw.levels, stream, draw.start, outer_id=outer_id, borrowed=draw.borrowed
+        )

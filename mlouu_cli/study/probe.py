@@ -46,7 +46,9 @@ def probe(plan: Plan) -> Iterator[Sent | Read]:
             values = tuple(column[0].item() for column in columns)
             case = Case(level.signature, values, index + 1)
             yield Sent(index, level, parameters_text(interface, case))
-            [outcome] = simulator.run([Block(interface, level.signature, columns, f"probe/{index}")])
+            [outcome] = simulator.run(
+                [Block(interface, level.signature, columns, f"probe/{index}")]
+            )
             names = level.signature.responses + level.signature.metadata
             found = outcome.values[0].tolist() + outcome.metadata[0].tolist()
             yield Read(level, dict(zip(names, found, strict=True)), float(outcome.seconds[0]))

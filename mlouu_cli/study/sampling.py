@@ -44,10 +44,10 @@ def run_sampling(
     try:
         draws = next(estimator)
         while True:
-            if layout := method.export_samples:
-                for draw in draws:
+            for draw in draws:
+                if method.export_samples and not draw.borrowed:
                     columns = sampled_columns(method.model.variables, draw.points)
-                    emit(Drawn(draw, columns, layout, None))
+                    emit(Drawn(draw, columns, method.export_samples, None))
             draws = estimator.send(answer(draws))
     except StopIteration as stop:
         estimation: Estimation = stop.value
@@ -59,12 +59,12 @@ def run_sampling(
 def _simulated_answers(
     method: Sampling, bench: Bench, emit: Emit
 ) -> Callable[[list[Draw]], list[Outputs]]:
+    def order_of(draw: Draw) -> Order:
+        columns = sampled_columns(method.model.variables, draw.points)
+        return Order(columns, draw.levels, draw.stream, draw.start, borrowed=draw.borrowed)
+
     def answer(draws: list[Draw]) -> list[Outputs]:
-        variables = method.model.variables
-        orders = [
-            Order(sampled_columns(variables, draw.points), draw.levels, draw.stream, draw.start)
-            for draw in draws
-        ]
+        orders = [order_of(draw) for draw in draws]
         outputs = bench.run(orders)
         for order, output in zip(orders, outputs, strict=True):
             emit(Evaluated(order.columns, output.values, order.levels))
@@ -85,6 +85,6 @@ def _nested_answers(
         for place, entry in enumerate(evaluate_points(points, designs, findings)):
             if entry.estimates is not None:
                 values[0, place] = [estimate.value for estimate in entry.estimates]
-        return Outputs(values)
+        return Outputs(np.where(np.isfinite(values), values, np.nan))
 
     return lambda draws: [answer(draw) for draw in draws]
