@@ -14,6 +14,7 @@ class Limits:
     """row = sign * (output - limit). A constraint has a row for each side that has a limit."""
 
     def __init__(self, problem: Problem, tolerance: float = 0.0) -> None:
+        self.tolerance = tolerance
         self._lower = np.array(problem.constraint_lower, float) - tolerance
         self._upper = np.array(problem.constraint_upper, float) + tolerance
         rows = [(0, -1.0 if problem.maximize else 1.0, 0.0)]
@@ -29,6 +30,11 @@ class Limits:
     def rows(self, values: np.ndarray) -> np.ndarray:
         """(..., outputs) -> (..., rows)."""
         return self.signs * (values[..., self.outputs] - self.offsets)
+
+    def margins(self, wanted: np.ndarray) -> np.ndarray:
+        """(rows,): the `wanted` safety margins, less what the tolerance gives; none for row 0."""
+        margins = np.minimum(wanted, np.maximum(wanted - self.tolerance, 0.0))
+        return np.append(0.0, margins[1:])
 
     def chances(self, estimate: Observation) -> np.ndarray:
         """(constraints,): the probability that each is met to the tolerance; 0 or 1 if exact.

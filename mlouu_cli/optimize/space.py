@@ -102,6 +102,11 @@ class Space:
             np.maximum(self._room - LINEAR_SLACK - self._normals @ point, 0.0),
         )
 
+    def allows(self, point: np.ndarray) -> bool:
+        """Whether `point` meets the linear constraints as well as the start does."""
+        room = np.maximum(self._room, self._normals @ self.start)
+        return bool(np.all(self._normals @ point <= room + LINEAR_SLACK))
+
     def _warp(self, design: np.ndarray) -> np.ndarray:
         warped = design[self._free]
         with np.errstate(divide="ignore"):

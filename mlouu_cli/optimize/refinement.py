@@ -1,0 +1,163 @@
+"""The search at the noise floor: smooth, step while steps are convincing, else gather evidence."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from mlouu_cli.optimize.boundary import Observation
+from mlouu_cli.optimize.confirmation import confirm, pooled
+from mlouu_cli.optimize.doubt import SURE, Doubt, assess
+from mlouu_cli.optimize.exploration import (
+    Interest,
+    candidate_steps,
+    likely_to_work,
+    most_informative,
+)
+from mlouu_cli.optimize.process import Sites
+from mlouu_cli.optimize.search import Move, Search, Stop
+from mlouu_cli.optimize.smoothing import Smoothing
+
+# The design is settled when these shares of one evaluation's standard error are reached.
+REGRET = 2e-4
+"""The expected loss in the objective from errors in the gradients."""
+LEVEL_ERROR = 0.08
+"""The error of each constraint that is near its limit."""
+COMMON_LEVEL_ERROR = 0.2
+"""The same with common samples, where only evaluations made for the purpose reduce it."""
+
+PATIENCE = 50
+"""Times n + 2, the evaluations allowed for improving the design by one standard error."""
+BATCH_SHARE = 0.15
+"""Errors fall as the root of the count, so batches grow with it."""
+LAST_STEPS = 2
+
+
+class Refinement:
+    def __init__(self, search: Search, common: bool, random: np.random.Generator) -> None:
+        self._search = search
+        self._random = random
+        self._smoothing = Smoothing(
+            search.evaluations, search.limits, search.options.feasibility_confidence, common
+        )
+        search.surrogate = self._smoothing
+        self._level_error = COMMON_LEVEL_ERROR if common else LEVEL_ERROR
+        self._milestone = (search.centre, search.evaluations.used)
+        """The centre after the last clear improvement, and the evaluations used by then."""
+
+    def run(self) -> Stop:
+        search, settled_before = self._search, False
+        try:
+            while True:
+                move, doubt = self._descend()
+                settled = self._settled(move, doubt)
+                if settled and settled_before:
+                    return Stop(
+                        "converged",
+                        "More evaluations cannot improve the design at this noise: what it may "
+                        "still lose is a small fraction of one standard error.",
+                    )
+                settled_before = settled
+                self._check_progress(move, doubt)
+                search.radius = max(search.radius, doubt.floor, search.options.minimum_size)
+                self._explore(move, doubt, settled)
+                self._step(*self._look())
+        except Stop as stop:
+            return stop
+
+    def confirmed(self) -> Observation | None:
+        """New evaluations of the centre; for constraints, pooled with what smoothing knew of them.
+
+        The search drifts to where slope errors make a constraint look slack, by
+        weight * trace(compliance @ slope covariance) on average. That is taken back, and added to
+        the error. The objective is what was selected for, and rests on the new evaluations alone.
+        """
+        search = self._search
+        move, doubt = self._look()
+        earlier = {}
+        inflation = np.ones(search.evaluations.values.shape[1])
+        for row, fit in self._smoothing.rows(search.centre).items():
+            output = int(search.limits.outputs[row])
+            inflation[output] = fit.inflation
+            slopes = fit.noise**2 * fit.process.covariance[1:, 1:]
+            luck = move.proposal.weights[row] * np.sum(doubt.compliance * slopes)
+            if row and (luck or output not in earlier):
+                value = fit.value + search.limits.signs[row] * luck
+                earlier[output] = (value, np.hypot(fit.error, luck))
+        fresh = confirm(search, inflation)
+        return fresh and pooled(fresh, earlier)
+
+    @property
+    def _ceiling(self) -> float:
+        """The farthest that the optimum is supposed to be, or a point is explored."""
+        search = self._search
+        return min(search.space.largest_radius, max(1.0, float(np.linalg.norm(search.point))))
+
+    def _look(self) -> tuple[Move, Doubt]:
+        move = self._search.plan()
+        return move, assess(move, self._smoothing.rows(self._search.centre), self._ceiling)
+
+    def _descend(self) -> tuple[Move, Doubt]:
+        """Takes the convincing steps, and returns the first that is not."""
+        search = self._search
+        while True:
+            move, doubt = self._look()
+            if doubt.floor < search.options.minimum_size and not doubt.close:
+                search.stop_if_collapsed()
+            negligible = doubt.noise > 0 and move.length < search.options.minimum_size
+            if search.collapsed or negligible or not doubt.convincing:
+                return move, doubt
+            search.advance(move, doubt.floor)
+
+    def _step(self, move: Move, doubt: Doubt) -> None:
+        if move.length >= self._search.options.minimum_size:
+            self._search.advance(move, max(doubt.floor, self._search.radius))
+
+    def _settled(self, move: Move, doubt: Doubt) -> bool:
+        fits = self._smoothing.rows(self._search.centre)
+        return doubt.regret <= REGRET * doubt.noise and all(
+            fits[row].error <= self._level_error * fits[row].noise for row in doubt.close
+        )
+
+    def _check_progress(self, move: Move, doubt: Doubt) -> None:
+        search, (milestone, used) = self._search, self._milestone
+        contrast = self._smoothing.contrast(search.centre, np.array([milestone]))
+        weights = move.proposal.weights
+        weights = weights if move.proposal.restoring else np.eye(len(weights))[0]
+        change = abs(weights @ (contrast.others[0] - contrast.centre))
+        if change > doubt.noise + SURE * np.linalg.norm(weights * contrast.errors[0]):
+            self._milestone = (search.centre, search.evaluations.used)
+        elif (spent := search.evaluations.used - used) >= PATIENCE * (search.space.size + 2):
+            raise Stop(
+                "converged",
+                f"More evaluations cannot improve the design at this noise: the last {spent} "
+                "gained less than one standard error.",
+            )
+
+    def _explore(self, move: Move, doubt: Doubt, settled: bool) -> None:
+        search, known = self._search, self._search.evaluations
+        search.check_limits()
+        count = max(search.space.size + 2, 0 if settled else int(BATCH_SHARE * known.used))
+        count = max(1, min(count, known.left - LAST_STEPS))
+        interests = self._interests(move, doubt)
+        region = search.space.region(search.point, self._ceiling)
+        steps = candidate_steps(interests, region, self._random)
+        steps = likely_to_work(steps, known.points - search.point, known.failed - search.point)
+        # The centre itself is a candidate, with samples of its own.
+        steps = np.vstack([np.zeros(search.space.size), steps])
+        shared = self._smoothing.common & (np.arange(len(steps)) > 0)
+        chosen = most_informative(interests, Sites(steps, shared), count)
+        known.add(search.point + steps[chosen], "explore", self._smoothing.common & ~shared[chosen])
+        search.report()
+
+    def _interests(self, move: Move, doubt: Doubt) -> list[Interest]:
+        """Each error's square, weighed against the level at which the design is settled."""
+        interests = []
+        for row, fit in self._smoothing.rows(self._search.centre).items():
+            pull = move.proposal.weights[row] * fit.noise
+            if pull or row in doubt.close:
+                share = pull / doubt.noise if pull else 0.0
+                slopes = share * pull * doubt.compliance / (2 * REGRET)
+                level = (row in doubt.close) / self._level_error**2
+                interests.append(Interest(fit.process, block_diag(level, slopes)))
+        return interests
