@@ -37,6 +37,10 @@ def _whole(least: int) -> _Rule:
     )
 
 
+def _at_least(least: float) -> _Rule:
+    return _Rule(lambda value: least <= value < math.inf, f"finite and at least {least:g}")
+
+
 _NUMBER = _Rule(lambda value: not math.isnan(value), "a number")
 _FINITE = _Rule(math.isfinite, "finite")
 _POSITIVE = _Rule(lambda value: 0 < value < math.inf, "positive and finite")
@@ -53,8 +57,9 @@ _REQUIRED: dict[str, dict[str, _Rule]] = {
     "beta": {**_SHAPE_AND_SCALE, **_INTERVAL},
     "gamma": _SHAPE_AND_SCALE,
     "gumbel": {"alpha": _POSITIVE, "beta": _FINITE},
-    "frechet": _SHAPE_AND_SCALE,
-    "weibull": _SHAPE_AND_SCALE,
+    # With a smaller shape, the samples overflow.
+    "frechet": {"alpha": _at_least(0.1), "beta": _POSITIVE},
+    "weibull": {"alpha": _at_least(0.01), "beta": _POSITIVE},
     "poisson": {
         "lambda": _Rule(lambda value: 0 < value <= MAX_COUNT, f"above 0 and at most {MAX_COUNT}")
     },

@@ -11,7 +11,10 @@ from mlouu_cli.plan.law_checks import BOUNDS, LawFault, parameter_faults
 
 Parameter = float | tuple[float, ...] | tuple[str, ...]
 
+_COUNTING = ("poisson", "binomial", "negative_binomial", "geometric", "hypergeometric")
 _EULER_GAMMA = 0.5772156649015329
+_LARGEST_POWER = 700.0
+"""Not far above this, `math.exp` raises."""
 _Z95 = 1.6448536269514722
 """The standard normal's 95% point: an error factor is that quantile over the median."""
 
@@ -109,30 +112,48 @@ def default_value(law: Law) -> float | str:
             places = range(len(points)) if isinstance(points[0], str) else points
             mean = sum(place * mass for place, mass in zip(places, masses(law), strict=True))
             return points[min(range(len(points)), key=lambda i: abs(places[i] - mean))]
-        case "poisson" | "binomial" | "negative_binomial" | "geometric" | "hypergeometric":
+        case name if name in _COUNTING:
             return int(_mean_count(law))
     return _mean(law)
+
+
+def nominal_bounds(law: Law) -> tuple[float, float]:
+    """The support, an open side closed at three deviations from the mean, if there is a deviation.
+
+    This is the range that a parameter study spans.
+    """
+    lower, upper = support(law)
+    if law.name in ("histogram_point", "discrete_uniform") or upper - lower < math.inf:
+        return lower, upper
+    reach = 3 * _deviation(law)
+    # Truncation may leave the mean outside the support.
+    centre = min(max(_mean(law), lower), upper)
+    if upper == math.inf:
+        upper = math.ceil(centre + reach) if law.name in _COUNTING else centre + reach
+    return centre - reach if lower == -math.inf else lower, upper
 
 
 def _mean_within_bounds(law: Law) -> float:
     """The mean before truncation, kept half a deviation inside the bounds, as Dakota keeps it."""
     lower, upper = support(law)
-    if law.name == "normal":
-        mean, margin = law["mean"], law["std_deviation"] / 2
-    else:
-        log_mean, zeta = log_moments(law)
-        mean = law["mean"] if "mean" in law.parameters else _exp(log_mean + zeta * zeta / 2)
-        margin = mean * math.sqrt(_exp(zeta * zeta) - 1) / 2
-        if lower == 0 and upper == math.inf:
-            return mean
+    mean, margin = _mean(law), _deviation(law) / 2
+    if law.name == "lognormal" and (lower, upper) == (0, math.inf):
+        return mean
     if upper - lower <= 2 * margin:
         return (lower + upper) / 2
     return min(max(mean, lower + margin), upper - margin)
 
 
 def _mean(law: Law) -> float:
+    """Of a normal or lognormal law, the mean before truncation."""
     lower, upper = support(law)
     match law.name:
+        case "normal" | "lognormal" if "mean" in law.parameters:
+            return law["mean"]
+        case "lognormal":
+            return math.exp(min(law["lambda"] + law["zeta"] * law["zeta"] / 2, _LARGEST_POWER))
+        case name if name in _COUNTING:
+            return _mean_count(law)
         case "uniform":
             return (lower + upper) / 2
         case "loguniform":
@@ -153,7 +174,7 @@ def _mean(law: Law) -> float:
         case "gumbel":
             return beta + _EULER_GAMMA / alpha
         case "weibull":
-            return beta * _exp(math.lgamma(1 + 1 / alpha))
+            return beta * math.gamma(1 + 1 / alpha)
     # A Frechet law has no mean for alpha <= 1, so its scale stands in.
     return beta * math.gamma(1 - 1 / alpha) if alpha > 1 else beta
 
@@ -169,9 +190,31 @@ def _mean_count(law: Law) -> float:
     return (1 if law.name == "geometric" else law["num_trials"]) * (1 - chance) / chance
 
 
-def _exp(power: float) -> float:
-    """Saturates, where `math.exp` would raise."""
-    return math.exp(min(power, 700.0))
+def _deviation(law: Law) -> float:
+    """The standard deviation of a law with unbounded support, before any truncation."""
+    mean = _mean(law)
+    match law.name:
+        case "normal":
+            return law["std_deviation"]
+        case "lognormal":
+            zeta = log_moments(law)[1]
+            return mean * math.sqrt(math.expm1(min(zeta * zeta, _LARGEST_POWER)))
+        case "exponential":
+            return mean
+        case "gamma":
+            return math.sqrt(law["alpha"]) * law["beta"]
+        case "gumbel":
+            return math.pi / math.sqrt(6) / law["alpha"]
+        case "poisson":
+            return math.sqrt(mean)
+        case "geometric" | "negative_binomial":
+            return math.sqrt(mean / law["prob_per_trial"])
+    power = (1 if law.name == "weibull" else -1) / law["alpha"]
+    if power <= -1 / 2:
+        return math.inf
+    return mean * math.sqrt(
+        abs(math.expm1(math.lgamma(1 + 2 * power) - 2 * math.lgamma(1 + power)))
+    )
 
 
 def describe_law(law: Law) -> str:

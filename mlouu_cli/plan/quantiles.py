@@ -39,7 +39,8 @@ def quantile(law: Law, u: np.ndarray) -> np.ndarray:
 
 
 def inside_unit_interval(u: np.ndarray) -> np.ndarray:
-    return np.where(u > 0, np.minimum(u, 1 - _SMALLEST), _SMALLEST)
+    """The floor is 1e-32, since SciPy's inverse beta function gives NaN far below that."""
+    return np.where(u > 0, np.clip(u, _SMALLEST**2, 1 - _SMALLEST), _SMALLEST)
 
 
 def _continuous(law: Law, u: np.ndarray) -> np.ndarray:
