@@ -1,0 +1,1 @@
+"""report.html: a results record as one offline page."""
