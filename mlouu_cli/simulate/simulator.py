@@ -10,7 +10,7 @@ from pathlib import Path
 from mlouu_cli.errors import SimulationError, StoreError
 from mlouu_cli.simulate.block import Block, Outcome
 from mlouu_cli.simulate.executors.pool import Pool, concurrency_limit
-from mlouu_cli.simulate.fingerprint import fingerprint
+from mlouu_cli.simulate.fingerprint import Coupling
 from mlouu_cli.simulate.scheduling.archive import Archive
 from mlouu_cli.simulate.scheduling.array_tasks import array_tasks
 from mlouu_cli.simulate.scheduling.books import Books, Channel
@@ -61,6 +61,8 @@ class Simulator:
             if isinstance(error, SimulationError) and error is not self._books.error:
                 with suppress(StoreError):
                     self._forget_captured()
+            if error is None:
+                self._warn_of_edits()
             if self._scratch:
                 self._scratch.store.close()
 
@@ -89,17 +91,8 @@ class Simulator:
 
     @property
     def warnings(self) -> list[str]:
-        captured = sum((channel.captured for channel in self._channels.values()), Counter[bool]())
-        cause = f"The first failure: {self._books.failure.partition(chr(10))[0]}"
-        effects = {
-            True: "skipped. The statistics are biased if failures depend on the inputs.",
-            False: "given the values of failure_capture recover, which bias any statistic.",
-        }
-        return self._warnings + [
-            f"{count} failed {'simulation was' if count == 1 else 'simulations were'} "
-            f"{effects[left_out]} {cause}"
-            for left_out, count in sorted(captured.items())
-        ]
+        captures = (channel.capture_warnings() for channel in self._channels.values())
+        return self._warnings + [text for texts in captures for text in texts]
 
     def _lanes(self, sheets: Sequence[Sheet]) -> list[Lane]:
         lanes = []
@@ -117,10 +110,13 @@ class Simulator:
         if interface not in self._channels:
             limit = concurrency_limit(interface, self._jobs)
             archive = (interface.restart and self._archive) or self._scratch_archive()
-            self._channels[interface] = Channel(interface, self._books, archive, limit)
-        mark = fingerprint(interface, block.signature, self._books.folder)
-        source = Source.of(mark, interface.id, block.signature)
-        if self._channels[interface].archive.enter(source):
+            coupling = Coupling(interface, self._books.folder)
+            self._channels[interface] = Channel(interface, self._books, archive, coupling, limit)
+        channel = self._channels[interface]
+        source = Source.of(
+            channel.coupling.fingerprint(block.signature), interface.id, block.signature
+        )
+        if channel.archive.enter(source):
             warning = (
                 f"The driver '{interface.drivers[0]}', its files or its interface block changed "
                 "since simulations were stored. Those are kept but not used; all are run again."
@@ -134,6 +130,18 @@ class Simulator:
         """The evaluation cache of simulations that are not to be stored."""
         self._scratch = self._scratch or Archive(Store(None))
         return self._scratch
+
+    def _warn_of_edits(self) -> None:
+        for interface, signature in dict(self._sources.keys()).items():
+            before, now = (
+                self._channels[interface].coupling,
+                Coupling(interface, self._books.folder),
+            )
+            if before.fingerprint(signature) != now.fingerprint(signature):
+                self._warnings.append(
+                    f"The driver '{interface.drivers[0]}' or its files changed while the study "
+                    "ran, so the results may mix two versions of it."
+                )
 
     def _forget_captured(self) -> None:
         """Skipped failures have ended the study. Replayed, they would end it every time."""

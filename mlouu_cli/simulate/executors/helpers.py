@@ -1,12 +1,13 @@
 """Processes that call Python drivers for us.
 
-Threads would share one interpreter lock, one working directory and one copy of the user's module,
-which on a long-lived Dask worker would outlast an edit of that module. `multiprocessing` would run
-the user's main script again, and a Dask worker may not use it.
+Threads cannot be ended at a timeout. They share one interpreter lock, one working directory and one
+copy of the user's module, which on a long-lived Dask worker would outlast an edit of that module.
+`multiprocessing` would run the user's main script again, and a Dask worker may not use it.
 """
 
 from __future__ import annotations
 
+import io
 import os
 import pickle
 import signal
@@ -17,24 +18,26 @@ import threading
 import time
 from contextlib import suppress
 from pathlib import Path
-from typing import IO
 
 from mlouu_cli.errors import MlouuError
-from mlouu_cli.simulate.executors.work import Result, Work, failed, perform
+from mlouu_cli.simulate.executors.work import SIGNAL_GRACE_SECONDS, Result, Work, failed, perform
+from mlouu_cli.simulate.python.modules import DriverFault, load_driver
 
 _START = (
     "import sys; sys.path[:] = sys.argv[3:]; "
     f"from {__name__} import serve; serve(int(sys.argv[1]), int(sys.argv[2]))"
 )
 EXIT_SECONDS = 2.0
+LONGEST_TIMEOUT = 2e6
+"""Seconds. A socket counts its timeout in milliseconds of 32 bits."""
 
 
 class Helper:
     """One process, for one thread at a time. It ends when ours does, however that ends."""
 
     def __init__(self, folder: Path) -> None:
-        ours, theirs = socket.socketpair()
-        with ours, theirs:
+        self._socket, theirs = socket.socketpair()
+        with theirs:
             paths = [os.path.abspath(path) for path in sys.path]
             self._process = subprocess.Popen(
                 [sys.executable, "-c", _START, str(theirs.fileno()), str(os.getpid()), *paths],
@@ -43,18 +46,23 @@ class Helper:
                 pass_fds=[theirs.fileno()],
                 start_new_session=True,
             )
-            self._line = ours.makefile("rwb")
+        self._line = self._socket.makefile("rwb")
         self.usable = True
 
     def perform(self, work: Work) -> Result:
+        driver, timeout = work.interface.drivers[0], work.interface.timeout
         try:
             _send(self._line, work)
+            pickle.load(self._line)  # The driver is imported, and its time starts.
+            self._socket.settimeout(timeout and min(timeout, LONGEST_TIMEOUT))
             answer = pickle.load(self._line)
+            self._socket.settimeout(None)
+        except TimeoutError:
+            self.kill()
+            cause = f"timed out: it was ended after the evaluation_timeout of {timeout:g} s"
+            return failed(work, f"the Python driver '{driver}' {cause}")
         except (OSError, EOFError, pickle.UnpicklingError):
-            self.usable = False
-            status = self._process.wait()
-            how = f"died of signal {-status}" if status < 0 else f"exited with status {status}"
-            return failed(work, f"the Python process calling '{work.interface.drivers[0]}' {how}")
+            return failed(work, f"the Python process calling '{driver}' {self._cause_of_death()}")
         if isinstance(answer, MlouuError):
             raise answer
         return answer
@@ -73,8 +81,19 @@ class Helper:
             self._process.wait(EXIT_SECONDS)
         self.kill()
         self._process.wait()
-        with suppress(OSError):
+        with suppress(OSError), self._socket:
             self._line.close()
+
+    def _cause_of_death(self) -> str:
+        dismissed = not self.usable
+        with suppress(subprocess.TimeoutExpired):
+            self._process.wait(EXIT_SECONDS)
+        self.kill()
+        if (status := self._process.wait()) >= 0:
+            return f"exited with status {status}"
+        if not dismissed:
+            time.sleep(SIGNAL_GRACE_SECONDS)
+        return f"died of signal {-status} ({signal.strsignal(-status)})"
 
 
 def serve(descriptor: int, parent: int) -> None:
@@ -84,6 +103,9 @@ def serve(descriptor: int, parent: int) -> None:
     threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
     with suppress(EOFError, ConnectionError):
         while (work := pickle.load(line)) is not None:
+            with suppress(DriverFault):  # The call reports it.
+                load_driver(work.interface.drivers[0], str(work.folder))
+            _send(line, None)
             try:
                 _send(line, perform(work))
             except MlouuError as error:
@@ -96,6 +118,6 @@ def _end_with(parent: int) -> None:
     os.killpg(0, signal.SIGKILL)
 
 
-def _send(line: IO[bytes], message: object) -> None:
+def _send(line: io.BufferedIOBase, message: object) -> None:
     pickle.dump(message, line, pickle.HIGHEST_PROTOCOL)
     line.flush()

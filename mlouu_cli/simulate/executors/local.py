@@ -8,6 +8,7 @@ from queue import SimpleQueue
 from mlouu_cli.errors import UsageError
 from mlouu_cli.simulate.executors.crew import Crew
 from mlouu_cli.simulate.executors.work import Deliver, Result, Work, in_python, perform
+from mlouu_cli.simulate.python.modules import forget_modules
 from mlouu_cli.simulate.signals import signals_allowed
 from mlouu_cli.simulate.spec import InterfaceSpec
 
@@ -35,7 +36,8 @@ class LocalExecutor:
         return ""
 
     def submit(self, work: Work, deliver: Deliver) -> None:
-        if in_python(work.interface) and self._limits[work.interface] == 1:
+        interface = work.interface
+        if in_python(interface) and self._limits[interface] == 1 and interface.timeout is None:
             with signals_allowed():
                 result = perform(work)
             deliver(result)
@@ -50,6 +52,7 @@ class LocalExecutor:
         for _ in self._threads:
             self._queue.put(None)
         self._crew.stop()
+        forget_modules()
 
     def _add_thread(self) -> None:
         thread = threading.Thread(target=self._serve, name="mlouu-slot", daemon=True)

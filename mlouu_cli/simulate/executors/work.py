@@ -16,6 +16,8 @@ from mlouu_cli.simulate.spec import InterfaceSpec, Signature
 from mlouu_cli.simulate.vectorized import run_vectorized
 
 SIGNAL_GRACE_SECONDS = 1.0
+"""The pause after a driver was killed from outside. A batch system signals every process of a job,
+in no set order. If our turn is coming, this is an interruption, not the simulation's failure."""
 
 
 @dataclass(frozen=True)
@@ -67,8 +69,6 @@ def perform(work: Work) -> Result:
         return _call(work)
     results = tuple(run_job(work))
     if any(isinstance(result, Failure) and result.stopped for result in results):
-        # A batch system signals every process of a job, in no set order. If our turn is coming,
-        # this is an interruption, and must not be stored as the simulation's own failure.
         time.sleep(SIGNAL_GRACE_SECONDS)
     return results
 

@@ -13,6 +13,7 @@ from typing import Protocol
 from mlouu_cli.errors import StoreError
 from mlouu_cli.simulate.block import Tally
 from mlouu_cli.simulate.executors.work import Result, Work
+from mlouu_cli.simulate.fingerprint import Coupling
 from mlouu_cli.simulate.scheduling.archive import Archive
 from mlouu_cli.simulate.scheduling.continuation import GoodPoint
 from mlouu_cli.simulate.scheduling.early_stop import EarlyStop
@@ -62,6 +63,7 @@ class Channel:
     interface: InterfaceSpec
     books: Books
     archive: Archive
+    coupling: Coupling
     limit: int
     """The most tasks in flight at once."""
     ranks: int = 0
@@ -70,6 +72,19 @@ class Channel:
     """By source, and only under `continuation`."""
     captured: Counter[bool] = field(default_factory=Counter)
     """Failed rows, by whether they were left out or given the values of `recover`."""
+
+    def capture_warnings(self) -> list[str]:
+        """They quote no failure: which came first, and its files' names, differ from run to run."""
+        effects = {
+            True: "skipped. The statistics are biased if failures depend on the inputs.",
+            False: "given the values of failure_capture recover, which bias any statistic.",
+        }
+        return [
+            f"{count} failed {'simulation' if count == 1 else 'simulations'} of "
+            f"'{self.interface.drivers[0]}' {'was' if count == 1 else 'were'} {effects[left_out]} "
+            "`mlouu export` lists the causes."
+            for left_out, count in sorted(self.captured.items())
+        ]
 
 
 class Task(Protocol):

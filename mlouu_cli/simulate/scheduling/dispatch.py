@@ -95,6 +95,7 @@ class Dispatcher:
         if isinstance(answer, BaseException):
             raise_if_signalled()
             raise answer
+        lane.channel.coupling.job_finished()
         if rest := task.absorb(answer, stopping):
             lane.put_back(rest)
 
