@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -42,9 +43,17 @@ class Success:
     metadata: tuple[float, ...]
     seconds: float
 
+    @classmethod
+    def of(cls, signature: Signature, numbers: Sequence[float], seconds: float) -> Success:
+        """`numbers` are the responses and then the metadata."""
+        count = len(signature.responses)
+        return cls(tuple(numbers[:count]), tuple(numbers[count:]), seconds)
+
 
 @dataclass(frozen=True)
 class Failure:
     message: str
     """Complete for a user: cause, command, directory, exit status and the end of stderr."""
     seconds: float = 0.0
+    stopped: bool = False
+    """The driver was ended from outside, by a signal such as a batch system sends."""

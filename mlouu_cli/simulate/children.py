@@ -1,0 +1,187 @@
+"""The process groups in which drivers run, none of which outlives this process.
+
+Each group is led by a guard: a shell that waits on a pipe from us, and kills the group when the
+pipe closes, as it does even after `kill -9`. The group exists before its driver starts, so there
+is no moment at which a driver is unguarded. Jobs reuse groups, so a guard costs nothing per job.
+"""
+
+from __future__ import annotations
+
+import atexit
+import os
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import ExitStack, suppress
+
+from mlouu_cli.simulate.external import process_tree
+
+GRACE_SECONDS = 2.0
+"""From SIGTERM to SIGKILL."""
+
+_GUARD = 'trap \'\' HUP INT QUIT TERM USR1 USR2 TTIN TTOU; read _; "$0" -I -S "$1"; kill -9 0'
+
+_idle: list[Group] = []
+_groups: set[Group] = set()
+_lock = threading.RLock()
+
+
+class Group:
+    """A process group that runs one job at a time, and the files that take its output."""
+
+    def __init__(self) -> None:
+        self.stopped = False
+        """`stop_children` ended it."""
+        self.timed_out = False
+        self.environment = dict(os.environb)
+        """Copied once, as that takes a tenth of the time of starting a small driver."""
+        self._thread = threading.get_ident()
+        self._driver: int | None = None
+        self._ending = threading.Lock()
+        with ExitStack() as files:
+            self._stdin = files.enter_context(open(os.devnull, "rb", buffering=0))
+            self.stdout = files.enter_context(tempfile.TemporaryFile("a+b", buffering=0))
+            self.stderr = files.enter_context(tempfile.TemporaryFile("a+b", buffering=0))
+            self._guard = subprocess.Popen(
+                ["/bin/sh", "-c", _GUARD, sys.executable, process_tree.__file__],
+                bufsize=0,
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+                cwd="/",
+                process_group=0,
+            )
+            assert self._guard.stdin is not None
+            files.enter_context(self._guard.stdin)
+            self._files = files.pop_all()
+
+    @classmethod
+    def take(cls) -> Group:
+        with _lock:
+            while _idle:
+                group = _idle.pop()
+                if group._guard.poll() is None:
+                    group._thread = threading.get_ident()
+                    return group
+                group._close()
+            group = cls()
+            _groups.add(group)
+            return group
+
+    def give_back(self, *, reuse: bool) -> None:
+        """Without `reuse`, ends whatever the job left running."""
+        with _lock:
+            if reuse and not self.ended:
+                _idle.append(self)
+                return
+        self.end()
+        self._close()
+
+    @property
+    def ended(self) -> bool:
+        return self.stopped or self.timed_out
+
+    def run(
+        self,
+        arguments: Sequence[str],
+        directory: str,
+        environment: Mapping[bytes, bytes],
+        seconds: float | None,
+    ) -> int:
+        """The exit status, or minus the signal. The first argument is the program's path."""
+        for stream in (self.stdout, self.stderr):
+            if stream.seek(0, os.SEEK_END):
+                stream.truncate(0)
+        process = subprocess.Popen(
+            arguments,
+            stdin=self._stdin,
+            stdout=self.stdout,
+            stderr=self.stderr,
+            cwd=directory,
+            env=environment,
+            process_group=self._guard.pid,
+        )
+        self._driver, timer = process.pid, None
+        try:
+            if self.ended:  # It may have joined the group just after the others were killed.
+                process.kill()
+            if seconds is not None:
+                seconds = min(seconds, threading.TIMEOUT_MAX)
+                timer = threading.Timer(seconds, self._time_out)
+                timer.daemon = True
+                timer.start()
+            return process.wait()
+        except BaseException:
+            self.stopped = True
+            self.end()
+            process.kill()
+            process.wait()
+            raise
+        finally:
+            self._driver = None
+            if timer is not None:
+                timer.cancel()
+
+    def busy(self) -> bool:
+        """Whether a driver left processes running."""
+        return bool(process_tree.members({self._guard.pid}))
+
+    def end(self) -> None:
+        _end([self])
+
+    def _time_out(self) -> None:
+        self.timed_out = True
+        self.end()
+
+    def _close(self) -> None:
+        with _lock:
+            _groups.discard(self)
+        self._files.close()
+
+
+def stop_children(threads: Collection[int] | None = None) -> None:
+    """Ends every driver that this process has started, and all that they started in turn.
+
+    Their jobs return failures. A job that begins later runs as usual. With `threads`, the jobs
+    that other threads are running go on.
+    """
+    with _lock:
+        idle = _idle.copy()
+        groups = {group for group in _groups if threads is None or group._thread in threads}
+        groups.update(idle)
+        _idle.clear()
+        for group in groups:
+            group.stopped = True
+    _end(groups)
+    for group in idle:
+        group._close()
+
+
+def _end(groups: Collection[Group]) -> None:
+    with ExitStack() as locks:
+        for group in sorted(groups, key=id):
+            locks.enter_context(group._ending)
+        # Once a guard is reaped, its id may come to name somebody else's group.
+        guards = [group._guard for group in groups if group._guard.returncode is None]
+        drivers = frozenset(filter(None, (group._driver for group in groups)))
+        if guards:
+            process_tree.end_groups({guard.pid for guard in guards}, GRACE_SECONDS, drivers)
+        for guard in guards:
+            guard.wait()
+
+
+def _disown() -> None:
+    """A forked copy of this process must not hold the guards' pipes open."""
+    global _lock
+    _lock = threading.RLock()
+    for group in _groups:
+        with suppress(OSError):
+            group._files.close()
+    _groups.clear()
+    _idle.clear()
+
+
+atexit.register(stop_children)
+os.register_at_fork(after_in_child=_disown)

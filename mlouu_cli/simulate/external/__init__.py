@@ -1,0 +1,1 @@
+"""Drivers that are programs: their commands, files, directories and processes."""

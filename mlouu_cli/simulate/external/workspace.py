@@ -1,0 +1,215 @@
+"""The directory and the files of one job: their names, and what becomes of them."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from contextlib import suppress
+
+from mlouu_cli.simulate.external.staging import remove, stage
+from mlouu_cli.simulate.formats.parameters import components_of, format_parameters
+from mlouu_cli.simulate.job import Job
+
+UNFINISHED = ".mlouu-unfinished"
+"""Marks a directory that we made for a simulation that has not succeeded. It is ours to clear."""
+
+
+class Workspace:
+    """File names are as the driver gets them: relative to `directory`, or absolute."""
+
+    def __init__(self, job: Job) -> None:
+        self.job = job
+        self.folder = self.directory = str(job.folder)
+        interface, case = job.interface, job.cases[0]
+        number = case.eval_id if job.batch is None else job.batch
+        self._tag = f".{number}" if case.outer_id is None else f".{case.outer_id}.{number}"
+        self._made_directory = False
+        self._own_directory = False
+        """No other job uses it, now or later."""
+        self._shared_names: list[str] = []
+        """Those of `parameters` and `results` that the next job uses too."""
+        self._directory_apart = self._name_directory()
+        self.parameters = self._name_file(interface.parameters_file, "dakota_params_")
+        self.results = self._name_file(interface.results_file, "dakota_results_")
+        self._several = len(interface.drivers) > 1
+
+    def files_of(self, driver: int) -> tuple[str, str]:
+        """The parameters and results files of the driver at that place."""
+        if not self._several:
+            return self.parameters, self.results
+        own = f".{driver + 1}"
+        return self.parameters + own * bool(self.job.interface.components), self.results + own
+
+    def answers(self) -> list[str]:
+        """The results files whose sum is the job's result."""
+        interface = self.job.interface
+        if interface.output_filter is not None:
+            return [self.results]
+        return [self.files_of(driver)[1] for driver in range(len(interface.drivers))]
+
+    def path(self, name: str) -> str:
+        return name if name[0] == "/" else f"{self.directory}/{name}"
+
+    def prepare(self) -> None:
+        job, interface = self.job, self.job.interface
+        if interface.work_directory is not None:
+            self._make_directory()
+            stage(interface.work_directory, self.folder, self.directory)
+        if interface.results_file is not None:
+            if "/" in self.results:
+                os.makedirs(os.path.dirname(self.path(self.results)), exist_ok=True)
+            if not interface.allow_existing_results:
+                for name in self._variants(self.results):
+                    _unlink(self.path(name))
+        shares: dict[str, int | None] = {self.parameters: None}
+        if self._several and interface.components:
+            shares |= {self.files_of(place)[0]: place for place in range(len(interface.drivers))}
+        for name, driver in shares.items():
+            components = components_of(interface, driver)
+            data = format_parameters(interface.parameters_format, job.cases, components, job.batch)
+            _write_new(self.path(name), data)
+
+    def finish(self) -> None:
+        """Saves or removes the files and the directory, as the deck says."""
+        interface = self.job.interface
+        with suppress(OSError):  # Files that cannot be tidied are no reason to lose a result.
+            if self._made_directory and not self._saves_directory:
+                self._remove_outside_files()
+                remove(self.directory)
+                return
+            if self._made_directory:
+                _unlink(self.path(UNFINISHED))
+            if interface.file_save:
+                self._tag_shared_files()
+            else:
+                self._remove_files(self.parameters, self.results)
+
+    def discard(self) -> None:
+        """After an interruption, which leaves nothing worth keeping."""
+        with suppress(OSError):
+            self._remove_files(self.parameters, self.results)
+            if self._made_directory:
+                remove(self.directory)
+
+    def set_aside(self) -> None:
+        """Moves a failed job's files out of the way of the jobs that follow."""
+        with suppress(OSError):
+            if self._made_directory and not (self._own_directory or self._saves_directory):
+                aside = self.directory + self._tag
+                if os.path.exists(f"{aside}/{UNFINISHED}"):
+                    remove(aside)
+                os.rename(self.directory, aside)
+                self.directory = aside
+                self._shared_names = [name for name in self._shared_names if _leaves(name)]
+            elif self._made_directory and not self._own_directory:
+                _unlink(self.path(UNFINISHED))
+            self._tag_shared_files()
+
+    def kept(self) -> list[str]:
+        names = self._variants(self.parameters) + self._variants(self.results)
+        return [path for name in names if os.path.lexists(path := self.path(name))]
+
+    @property
+    def _saves_directory(self) -> bool:
+        work = self.job.interface.work_directory
+        return work is not None and work.save
+
+    def _name_directory(self) -> bool:
+        """True if jobs that run beside this one have other directories."""
+        job, work = self.job, self.job.interface.work_directory
+        if work is None:
+            return False
+        if work.name is None:
+            name = f"{tempfile.gettempdir()}/dakota_work_{_random()}"
+            self.directory, self._own_directory = name + self._tag * work.tag, True
+            return True
+        self.directory = os.path.normpath(os.path.join(self.folder, work.name))
+        if os.path.basename(os.path.normpath(work.name)) in (".", "..") and not work.tag:
+            return False
+        self._own_directory = work.tag or job.concurrent
+        self.directory += job.suffix + self._tag * self._own_directory
+        return True
+
+    def _name_file(self, name: str | None, prefix: str) -> str:
+        job, interface = self.job, self.job.interface
+        if name is None:
+            place = "" if interface.work_directory else tempfile.gettempdir() + "/"
+            return place + prefix + _random() + self._tag * interface.file_tag
+        sheltered = self._directory_apart and not _leaves(name)
+        if not sheltered:
+            name += job.suffix
+        if interface.file_tag or (job.concurrent and not sheltered):
+            return name + self._tag
+        if not (sheltered and self._own_directory):
+            self._shared_names.append(name)
+        return name
+
+    def _make_directory(self) -> None:
+        marker = self.path(UNFINISHED)
+        if os.path.exists(marker):
+            remove(self.directory)
+        try:
+            os.makedirs(self.directory)
+        except FileExistsError:
+            if not os.path.isdir(self.directory):
+                raise
+        else:
+            self._made_directory = True
+            _write_new(marker, b"")
+
+    def _variants(self, name: str) -> list[str]:
+        drivers = len(self.job.interface.drivers) if self._several else 0
+        return [name, *(f"{name}.{driver + 1}" for driver in range(drivers))]
+
+    def _remove_files(self, *names: str) -> None:
+        for name in names:
+            for variant in self._variants(name):
+                _unlink(self.path(variant))
+
+    def _remove_outside_files(self) -> None:
+        outside = [name for name in (self.parameters, self.results) if _leaves(name)]
+        if self.job.interface.file_save:
+            self._shared_names = [name for name in self._shared_names if name in outside]
+            self._tag_shared_files()
+        else:
+            self._remove_files(*outside)
+
+    def _tag_shared_files(self) -> None:
+        for name in self._shared_names:
+            tagged = name + self._tag
+            for old, new in zip(self._variants(name), self._variants(tagged), strict=True):
+                with suppress(FileNotFoundError):
+                    os.replace(self.path(old), self.path(new))
+        self.parameters += self._tag * (self.parameters in self._shared_names)
+        self.results += self._tag * (self.results in self._shared_names)
+        self._shared_names = []
+
+
+def _leaves(name: str) -> bool:
+    """Whether a file of this name lies outside the directory of its job."""
+    return os.path.normpath(name).startswith(("/", "../"))
+
+
+def _random() -> str:
+    return os.urandom(6).hex()
+
+
+def _unlink(path: str) -> None:
+    with suppress(FileNotFoundError):
+        os.unlink(path)
+
+
+def _write_new(path: str, data: bytes) -> None:
+    """Never writes into an existing file, which may be a link to a template."""
+    flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+    try:
+        descriptor = os.open(path, flags, 0o666)
+    except (FileExistsError, FileNotFoundError):
+        _unlink(path)
+        os.makedirs(os.path.dirname(path), exist_ok=True)
+        descriptor = os.open(path, flags, 0o666)
+    try:
+        while data:
+            data = data[os.write(descriptor, data) :]
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,1 @@
+"""Parameters and results files, as text and as numbers."""

@@ -1,0 +1,1 @@
+"""Finding the files on which a simulation's results depend."""

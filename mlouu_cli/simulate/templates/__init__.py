@@ -1,0 +1,1 @@
+"""Filling a simulator's input file from a parameters file."""
