@@ -1,0 +1,98 @@
+import os
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from drivers.jobs import DOUBLE, alive, eventually, interface, message, run, script, tree, value
+from support import ROOT
+
+from mlouu_cli.simulate import children
+from mlouu_cli.simulate.children import stop_children
+
+pytestmark = pytest.mark.skipif(not os.path.isdir("/proc/self"), reason="needs /proc")
+
+# One child stays in the group, one ignores SIGTERM, and one moves to a session of its own.
+FAMILY = """
+sleep 100 & a=$!
+(trap '' TERM; sleep 100) & b=$!
+setsid sleep 100 & c=$!
+echo $$ $a $b $c > pids.new; mv pids.new pids
+wait
+"""
+
+
+@pytest.fixture(autouse=True)
+def short_grace(monkeypatch):
+    monkeypatch.setattr(children, "GRACE_SECONDS", 0.3)
+
+
+def family(folder):
+    eventually((folder / "pids").exists)
+    return (folder / "pids").read_text().split()
+
+
+def assert_gone(processes):
+    eventually(lambda: not any(map(alive, processes)), 10)
+
+
+@pytest.mark.parametrize("kind", ["fork", "system"])
+def test_a_timeout_ends_the_whole_family(kind, folder):
+    script(folder / "driver.sh", FAMILY)
+    result = run(interface(kind=kind, timeout=1.0), folder)
+    assert "evaluation_timeout of 1 s" in message(result) and not result.stopped
+    assert_gone(family(folder))
+    script(folder / "driver.sh", DOUBLE)
+    assert value(run(interface(timeout=60.0), folder)) == 3
+
+
+def test_a_stopped_driver_may_clean_up_but_is_not_believed(folder, scratch, monkeypatch):
+    monkeypatch.setattr(children, "GRACE_SECONDS", 30)
+    trap = """trap 'echo 1 > "$2"; touch cleaned; exit 0' TERM\n"""
+    script(folder / "driver.sh", trap + "sleep 100 & echo $$ > pids; wait")
+    with ThreadPoolExecutor(1) as pool:
+        future = pool.submit(run, interface(), folder)
+        family(folder)
+        stop_children()
+        assert future.result().stopped
+    assert (folder / "cleaned").exists() and tree(scratch) == []
+
+
+def test_stopping_spares_the_jobs_of_other_threads(folder):
+    script(folder / "driver.sh", FAMILY)
+    with ThreadPoolExecutor(1) as pool:
+        future = pool.submit(run, interface(), folder)
+        processes = family(folder)
+        stop_children([threading.get_ident()])
+        assert all(map(alive, processes))
+        stop_children()
+        assert future.result().stopped
+    assert_gone(processes)
+
+
+def test_what_a_failed_driver_left_running_is_ended(folder):
+    script(folder / "driver.sh", "sleep 100 & echo $! > pids; exit 1")
+    message(run(interface(), folder))
+    assert_gone(family(folder))
+
+
+def test_no_driver_outlives_kill_9(folder):
+    script(folder / "driver.sh", FAMILY)
+    code = "from drivers.jobs import *; run(interface(), Path.cwd())"
+    environment = os.environ | {"PYTHONPATH": f"{ROOT}:{ROOT / 'tests'}"}
+    with subprocess.Popen([sys.executable, "-c", code], cwd=folder, env=environment) as study:
+        try:
+            processes = family(folder)
+        finally:
+            study.kill()
+    assert_gone(processes)
+
+
+def test_nothing_is_left_open(folder):
+    script(folder / "driver.sh", DOUBLE)
+    before = set(os.listdir("/proc/self/fd"))
+    for driver in ("driver.sh", "false", "missing", "driver.sh"):
+        run(interface(driver), folder)
+    stop_children()
+    assert len(os.listdir("/proc/self/fd")) <= len(before)
