@@ -70,8 +70,7 @@ def test_a_store_that_is_not_ours_to_touch_is_left_alone(tmp_path, statement, wo
 
 def test_the_lock_refuses_a_second_run_and_dies_with_its_owner(tmp_path):
     code = (
-        "import sys; from mlouu_cli.simulate.fingerprint import Coupling
-from mlouu_cli.simulate.storage.lock import lock_folder\n"
+        "import sys; from mlouu_cli.simulate.storage.lock import lock_folder\n"
         "with lock_folder(sys.argv[1]): print(flush=True); input()"
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}

@@ -8,6 +8,8 @@ from mlouu_cli.simulate.storage.database import Row
 from mlouu_cli.simulate.storage.schema import Attempt, Chunk, Source
 from mlouu_cli.simulate.storage.store import Store
 
+PAGE_PLACES = 256
+
 
 class Archive:
     """Finds stored simulations, and remembers which of them this run has met."""
@@ -19,6 +21,16 @@ class Archive:
         self.has_earlier = bool(self._last_earlier_chunk or store.last_id(Attempt))
         self._entered = False
         self._met = bytearray()
+        self._spans = {
+            (source, stream, page): (low, high)
+            for source, stream, page, low, high in store.query(
+                f"SELECT source, stream, place / {PAGE_PLACES}, min(rowid), max(rowid) "
+                "FROM attempts GROUP BY 1, 2, 3"
+            )
+        }
+        """The row ids between which each page of a stream lies. An index would slow each commit."""
+        troubled = store.query("SELECT point FROM attempts WHERE failure IS NOT NULL OR step")
+        self._troubled = {point for (point,) in troubled}
 
     def enter(self, source: Source) -> bool:
         """Registers a source. True if it takes the place of one whose results are stored."""
@@ -35,6 +47,19 @@ class Archive:
         if place is None:
             return sorted(self.store.select(Attempt, "point = ?", point))
         return self.store.select(Attempt, "point = ? AND stream = ? AND place = ?", point, *place)
+
+    def plain_successes(
+        self, source: int, stream: str, start: int, stop: int
+    ) -> list[Row[Attempt]]:
+        """Those of earlier runs in these rows of a stream, at points where nothing ever failed."""
+        pages = range(start // PAGE_PLACES, (stop - 1) // PAGE_PLACES + 1)
+        spans = [span for page in pages if (span := self._spans.get((source, stream, page)))]
+        if not spans:
+            return []
+        low, high = min(low for low, _ in spans), max(high for _, high in spans)
+        where = "rowid BETWEEN ? AND ? AND source = ? AND stream = ? AND place >= ? AND place < ?"
+        rows = self.store.select(Attempt, where, low, high, source, stream, start, stop)
+        return [row for row in rows if row.record.point not in self._troubled]
 
     def chunks(self, source: int, stream: str, start: int, stop: int) -> Iterator[Row[Chunk]]:
         """Those of earlier runs that overlap these rows. Vectorized calls are not cached."""

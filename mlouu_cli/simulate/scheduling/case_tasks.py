@@ -11,6 +11,7 @@ from mlouu_cli.simulate.executors.work import Result
 from mlouu_cli.simulate.job import Case, Failure, Job, Success
 from mlouu_cli.simulate.scheduling import cases
 from mlouu_cli.simulate.scheduling.books import CAPTURING, Channel, Task
+from mlouu_cli.simulate.scheduling.bulk import replay_rows
 from mlouu_cli.simulate.scheduling.cases import Simulation
 from mlouu_cli.simulate.scheduling.continuation import Point, next_point, starting_point
 from mlouu_cli.simulate.scheduling.sheet import ASKED, NEW, Sheet
@@ -44,8 +45,9 @@ def case_tasks(channel: Channel, sheets: Sequence[Sheet]) -> Iterator[Task | Non
         if seated and sheet.block.finite != finite and (task := close()):
             yield task
         finite = sheet.block.finite
-        simulation = Simulation.of(sheet, row, values)
-        if leader := running.get(simulation.key):
+        if values is None:
+            seated += 1
+        elif leader := running.get((simulation := Simulation.of(sheet, row, values)).key):
             leader.followers.append((sheet, row))
         else:
             settled, met = cases.replay(channel, simulation, channel.ranks + 1)
@@ -61,17 +63,25 @@ def case_tasks(channel: Channel, sheets: Sequence[Sheet]) -> Iterator[Task | Non
         yield close()
 
 
-def _rows(channel: Channel, sheets: Sequence[Sheet]) -> Iterator[tuple[Sheet, int, Point]]:
+def _rows(channel: Channel, sheets: Sequence[Sheet]) -> Iterator[tuple[Sheet, int, Point | None]]:
+    """Each row once, with its inputs, or with None if it has just been replayed in bulk."""
     early_stop = channel.books.early_stop
+    # A continuation has to know the rank of every good point.
+    in_bulk = channel.interface.failure_capture.action != "continuation"
     for sheet in sheets:
-        for row, values in sheet.rows():
-            for other, place in early_stop.urgent():
-                if other.state[place] == NEW and other in sheets:
-                    other.state[place] = ASKED
-                    yield other, place, other.values(place)
-            if sheet.state[row] == NEW:
-                sheet.state[row] = ASKED
-                yield sheet, row, values
+        for first, points in sheet.pages():
+            served = replay_rows(channel, sheet, first, points) if in_bulk else set()
+            for row, values in enumerate(points, first):
+                if row in served:
+                    yield sheet, row, None
+                    continue
+                for other, place in early_stop.urgent():
+                    if other.state[place] == NEW and other in sheets:
+                        other.state[place] = ASKED
+                        yield other, place, other.values(place)
+                if sheet.state[row] == NEW:
+                    sheet.state[row] = ASKED
+                    yield sheet, row, values
 
 
 @dataclass(eq=False)

@@ -36,12 +36,15 @@ class Sheet:
     def values(self, row: int) -> tuple[Value, ...]:
         return tuple(column.item(row) for column in self.block.columns)
 
-    def rows(self) -> Iterator[tuple[int, tuple[Value, ...]]]:
+    def pages(self) -> Iterator[tuple[int, list[tuple[Value, ...]]]]:
+        """The inputs of a few rows at a time, and the first of those rows."""
         for first in range(0, len(self.block), SLICE_ROWS):
             columns = [column[first : first + SLICE_ROWS].tolist() for column in self.block.columns]
-            yield from enumerate(zip(*columns, strict=True), first)
+            yield first, list(zip(*columns, strict=True))
 
-    def fill(self, rows: Rows, seconds: float, outputs: Sequence[float] | np.ndarray) -> None:
+    def fill(
+        self, rows: Rows, seconds: float | np.ndarray, outputs: Sequence[float] | np.ndarray
+    ) -> None:
         self.outputs[rows] = outputs
         self.seconds[rows] = seconds
         self.state[rows] = GOOD

@@ -72,6 +72,7 @@ def write_restart(store: Store, path: Path) -> None:
                 for kind in TABLES
                 for row in store.scan(kind)  # type: ignore[type-var]
             )
+            copy.sync(now=True)
         os.replace(draft, target)
     except OSError as error:
         raise StoreError(f"cannot write the restart file {target}: {error.strerror}") from None

@@ -36,6 +36,8 @@ from mlouu_cli.simulate.storage.schema import (
 SYNC_SHARE = 0.01
 """The share of the wall time that synced commits may take."""
 LONGEST_UNSYNCED_SECONDS = 5.0
+FIRST_SYNC_SECONDS = 1.0
+"""A study that is over sooner is quicker to run again than to sync."""
 
 _INSERTS = {
     kind: f"INSERT OR REPLACE INTO {table} VALUES ({', '.join('?' * (len(kind._fields) + 2))})"
@@ -49,7 +51,7 @@ class Store:
     def __init__(self, path: Path | None) -> None:
         self.path = None if path is None else Path(path)
         self.warnings: list[str] = []
-        self._sync_due = 0.0
+        self._sync_due = self._first_sync = time.monotonic() + FIRST_SYNC_SECONDS
         self._syncing: bool | None = None
         self._unsynced = False
         try:
@@ -70,7 +72,7 @@ class Store:
 
     def close(self) -> None:
         with signals_held():
-            self._sync_due = 0.0
+            self._sync_due = self._first_sync
             with suppress(StoreError):  # Everything is committed, and another error may be afoot.
                 self.sync()
             with suppress(*FAULTS):
@@ -105,6 +107,11 @@ class Store:
         except FAULTS as error:
             raise self._fault(error) from None
 
+    def query(self, sql: str) -> list[Any]:
+        """For finding one's way. Results come from `select`, which checks them."""
+        with self._reporting():
+            return execute(self._db, sql)
+
     def last_id(self, kind: type[R]) -> int:
         with self._reporting():
             return database.last_id(self._db, kind)
@@ -121,8 +128,10 @@ class Store:
                 f"UPDATE {TABLES[kind]} SET voided = 1 WHERE {where} AND {failed}", values
             )
 
-    def sync(self) -> None:
-        """Forces the commits that went without an fsync to the disk, if one is due."""
+    def sync(self, now: bool = False) -> None:
+        """Forces the commits that went without an fsync to the disk, `now` or if one is due."""
+        if now:
+            self._sync_due = 0.0
         if self._unsynced and time.monotonic() >= self._sync_due:
             with self._transaction():
                 self._db.execute(f"PRAGMA user_version = {FORMAT}")
@@ -188,6 +197,7 @@ def _rebuild(path: Path, cause: Exception) -> StoreError:
         rebuilt.unlink(missing_ok=True)
         with Store(rebuilt) as store:
             store.add_rows(whole_records(path))
+            store.sync(now=True)
             count = store.last_id(Attempt)
             count += sum(row.record.stop - row.record.start for row in store.scan(Chunk))
         os.replace(path, aside)
