@@ -58,6 +58,8 @@ class Level:
     cost: float | None = None
     """None: read from `cost_metadata`, or else measured as run time."""
     cost_metadata: str | None = None
+    aliases: tuple[tuple[str, str], ...] = ()
+    """Names in the signature, each with the other name the `SimulationModel` has for it."""
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,172 @@
+"""From a deck's words to its checked tree."""
+
+from __future__ import annotations
+
+from collections import deque
+
+from mlouu_cli.deck import misplaced
+from mlouu_cli.deck.faults import Faults
+from mlouu_cli.deck.keywords import BLOCKS, Keyword, block_keyword
+from mlouu_cli.deck.placement import OpenBlock
+from mlouu_cli.deck.syntax import Entry, Item
+from mlouu_cli.deck.tree import Node
+from mlouu_cli.deck.values import take_values
+from mlouu_cli.deck.wording import closest, listed, quoted
+
+_SHORTEST_BLOCK_NAME = 3
+
+
+def check(entries: list[Entry], faults: Faults) -> list[Node]:
+    """The blocks, in the deck's order."""
+    queue = deque(entries)
+    blocks = []
+    while queue:
+        entry = queue.popleft()
+        if name := _block_name(entry) or _misspelt_block(entry, queue, faults):
+            root = Node(block_keyword(name), entry.place, faults)
+            take_values(root, entry)
+            if "strategy".startswith(entry.word):
+                root.warn("strategy is the old name of the environment block, and is read as that")
+            _BlockChecker(root, queue).read()
+            blocks.append(root)
+    return blocks
+
+
+def _block_name(entry: Entry) -> str | None:
+    if entry.is_block or (len(entry.word) >= _SHORTEST_BLOCK_NAME and not entry.items):
+        for name in BLOCKS:
+            if any(spelling.startswith(entry.word) for spelling in block_keyword(name).names):
+                return name
+    return None
+
+
+def _misspelt_block(entry: Entry, queue: deque[Entry], faults: Faults) -> str | None:
+    """Reports a word before the first block. If it is no block's name, skips to the first."""
+    name = closest(entry.word, BLOCKS)
+    fix = (
+        f"Did you mean {name}?"
+        if name
+        else f"Start with {listed(BLOCKS)}; a comment starts with #."
+    )
+    faults.add(entry.place, f"{quoted(entry.word)} is not the name of a block", fix)
+    while name is None and queue and not queue[0].is_block:
+        queue.popleft()
+    return name
+
+
+class _BlockChecker:
+    """Takes the entries of one block from the front of the queue."""
+
+    def __init__(self, root: Node, queue: deque[Entry]) -> None:
+        self._block = OpenBlock(root)
+        self._root = root
+        self._faults = root.faults
+        self._queue = queue
+        self._given: set[Keyword] = set()
+        self._waiting: list[Entry] = []
+        self._refused = False
+
+    def read(self) -> None:
+        while self._queue and not self._ends_at(self._queue[0]):
+            self._read(self._queue.popleft())
+        self._queue = deque()
+        self._place_waiting()
+        for node in self._block.nodes.values():
+            self._check_required(node)
+
+    def _ends_at(self, entry: Entry) -> bool:
+        return entry.is_block or (
+            _block_name(entry) is not None and not self._block.continues(entry.word)
+        )
+
+    def _read(self, entry: Entry) -> None:
+        block = self._block
+        if meanings := block.meanings(entry.word):
+            self._place(entry, meanings)
+        elif refusal := misplaced.refusal(block, entry.word):
+            self._faults.add(entry.place, *refusal)
+            self._refused = self._root.incomplete = True
+        elif misplaced.is_dakota_word(block, entry.word):
+            self._waiting.append(entry)
+        elif likely := misplaced.likely_keyword(block, entry.word):
+            # Going on as if it were spelt right spares the errors that would follow from it.
+            fix = f"Did you mean {likely}?"
+            self._faults.add(entry.place, misplaced.unknown(block, entry.word), fix)
+            entry.word, entry.is_block = likely, likely in BLOCKS
+            self._queue.appendleft(entry)
+        else:
+            self._report(entry)
+
+    def _place_waiting(self) -> None:
+        """Places words whose parent came later or was left out; one may be another's parent."""
+        placed = True
+        while placed:
+            waiting, self._waiting = self._waiting, []
+            for entry in waiting:
+                if len(meanings := self._block.late_meanings(entry.word)) == 1:
+                    self._place(entry, meanings)
+                else:
+                    self._waiting.append(entry)
+            placed = len(self._waiting) < len(waiting)
+        # What is left beside a refused keyword is most likely one of its options.
+        for entry in () if self._refused else self._waiting:
+            self._report(entry)
+
+    def _report(self, entry: Entry) -> None:
+        if meanings := self._block.late_meanings(entry.word):
+            self._faults.add(entry.place, *misplaced.ambiguity(entry.word, meanings))
+        else:
+            self._faults.add(entry.place, *misplaced.explain(self._block, entry.word))
+        self._root.incomplete = True
+
+    def _place(self, entry: Entry, meanings: list[Keyword]) -> None:
+        keyword = meanings[0]
+        if keyword.takes_values and not entry.items and not entry.faulty:
+            self._take_bare_words(entry)
+        if len(meanings) > 1:
+            self._faults.add(entry.place, *misplaced.ambiguity(entry.word, meanings))
+            self._root.incomplete = True
+        elif (rival := self._block.rival(keyword)) is not None:
+            message = (
+                f"{keyword.name} and {rival.name} (line {rival.place.line}) exclude each other"
+            )
+            self._faults.add(entry.place, message, "Keep one of them.")
+            self._refused |= bool(keyword.children)
+        elif keyword in self._given and keyword.type != "section":
+            self._repeat(entry, keyword)
+        else:
+            node = self._block.open(keyword, entry.place)
+            self._given.add(keyword)
+            take_values(node, entry)
+            if keyword.warn:
+                node.warn(f"{keyword.name} has no effect: {keyword.inert}")
+
+    def _repeat(self, entry: Entry, keyword: Keyword) -> None:
+        first = self._block.open(keyword, entry.place)
+        fix = "Declare all variables of a type together." if keyword.type == "count" else ""
+        message = f"{keyword.name} is given twice, first on line {first.place.line}"
+        self._faults.add(entry.place, message, fix)
+        # The keywords below it will come again too, and are not to be blamed.
+        self._given -= set(keyword.descendants())
+
+    def _take_bare_words(self, entry: Entry) -> None:
+        """Words on the line of a keyword that lacks its values were meant as those."""
+        while self._queue and (word := self._queue[0]).place.line == entry.place.line:
+            if word.is_block or word.word in self._root.keyword.index:
+                break
+            self._queue.popleft()
+            entry.items += [Item(word.written, word.place, ()), *word.items]
+
+    def _check_required(self, node: Node) -> None:
+        keyword = node.keyword
+        if self._refused or node.faulty or (self._root.incomplete and node is self._root):
+            return
+        for group in keyword.requires:
+            members = keyword.members(group)
+            if not any(name in node.children for name in members):
+                owner = f"the {node.name} block" if node is self._root else node.name
+                node.fault(f"{owner} needs {listed(members)}")
+        if keyword.type == "section" and not node.children:
+            node.fault(f"{node.name} needs {listed(keyword.children)}")
+        if keyword.takes_values and not node.data and not node.children:
+            node.fault(f"{node.name} needs a number")

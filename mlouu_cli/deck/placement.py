@@ -1,0 +1,103 @@
+"""Finding the keyword that a word means, and its parent in the block."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from mlouu_cli.deck.faults import Place
+from mlouu_cli.deck.keywords import Keyword, unsupported
+from mlouu_cli.deck.tree import Node
+
+
+class OpenBlock:
+    """A block that is being read.
+
+    Order inside a block is loose. A word goes to the first of these parents that takes it:
+
+    1. the last keyword or one of its ancestors, innermost first;
+    2. any keyword given earlier, the latest first;
+    3. once the block is read, a keyword given later;
+    4. a parent that was left out, if only one will do and it needs no value.
+
+    A whole name is tried in 1 and 2 before an abbreviation is.
+    """
+
+    def __init__(self, root: Node) -> None:
+        self.root = root
+        self.nodes: dict[Keyword, Node] = {root.keyword: root}
+        """In the order in which they were last opened."""
+        self._last = root.keyword
+
+    def meanings(self, word: str) -> list[Keyword]:
+        """What `word` can mean by rules 1 and 2. Several: it is ambiguous."""
+        whole = self.root.keyword.index.get(word, [])
+        if self._last.type == "choice":
+            if options := _under([self._last], whole) or _under([self._last], self._cut(word)):
+                return options
+        parents = [*reversed(self._last.lineage), *reversed(self.nodes)]
+        if found := _under(parents, whole):
+            return found
+        # A whole name whose parent is still to come is not an abbreviation of something else.
+        return [] if any(map(self._possible, whole)) else _under(parents, self._cut(word))
+
+    def continues(self, word: str) -> bool:
+        """Whether `word` abbreviates a keyword without values that rule 1 would place."""
+        return any(not k.takes_values for k in _under(self._last.lineage, self._cut(word)))
+
+    def late_meanings(self, word: str) -> list[Keyword]:
+        """What `word` can mean by rules 3 and 4."""
+        for keywords in (self.root.keyword.index.get(word, []), self._cut(word)):
+            if found := _under(list(self.nodes), keywords):
+                return found
+            if found := [keyword for keyword in keywords if self._implied(keyword)]:
+                return found
+        return []
+
+    def open(self, keyword: Keyword, place: Place) -> Node:
+        """The node of `keyword`. It is added if need be, with the parents that were left out."""
+        for link in keyword.lineage[1:]:
+            if link not in self.nodes:
+                assert link.parent is not None
+                node = self.nodes[link] = Node(link, place, self.root.faults)
+                self.nodes[link.parent].children[link.name] = node
+        self.nodes[keyword] = self.nodes.pop(keyword)
+        self._last = keyword
+        return self.nodes[keyword]
+
+    def rival(self, keyword: Keyword) -> Node | None:
+        """The keyword given already that excludes this one or one of its parents."""
+        for link in keyword.lineage[1:]:
+            if link.group and link.parent in self.nodes and link not in self.nodes:
+                for sibling in self.nodes[link.parent].children.values():
+                    if sibling.keyword.group == link.group:
+                        return sibling
+        return None
+
+    def _possible(self, keyword: Keyword) -> bool:
+        return keyword.parent is not None and self.rival(keyword.parent) is None
+
+    def _implied(self, keyword: Keyword) -> bool:
+        """A method, or fork, says too much to be taken for granted; so does a value."""
+        return self._possible(keyword) and not any(
+            link.takes_values or link.group in self.root.keyword.requires
+            for link in keyword.lineage[:-1]
+            if link not in self.nodes
+        )
+
+    def _cut(self, word: str) -> list[Keyword]:
+        """The keywords that `word` abbreviates. None if Dakota has it as a keyword of its own."""
+        index = self.root.keyword.index
+        found = [k for name in index if name.startswith(word) for k in index[name]]
+        is_option = self._last.type == "choice" and any(k.parent is self._last for k in found)
+        if word not in index and not is_option and word in unsupported(self.root.name):
+            return []
+        return list(dict.fromkeys(found))
+
+
+def _under(parents: Sequence[Keyword], keywords: Sequence[Keyword]) -> list[Keyword]:
+    """Those of `keywords` below the first parent that has any."""
+    for parent in parents:
+        if found := [keyword for keyword in keywords if keyword.parent is parent]:
+            # An abbreviation that Dakota accepts stays unambiguous beside our own keywords.
+            return [keyword for keyword in found if not keyword.own] or found
+    return []

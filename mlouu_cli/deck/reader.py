@@ -1,0 +1,58 @@
+"""Reading a deck's file."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from mlouu_cli.deck.checker import check
+from mlouu_cli.deck.faults import START, Faults
+from mlouu_cli.deck.limits import MAX_BYTES
+from mlouu_cli.deck.syntax import parse
+from mlouu_cli.deck.tree import Node
+from mlouu_cli.errors import DeckError, Diagnostic, UsageError
+from mlouu_cli.text import decode
+
+_NOT_TEXT = {
+    b"PK\x03\x04": "a zip archive or an office document",
+    b"\xd0\xcf\x11\xe0": "an office document",
+    b"{\\rtf": "rich text",
+    b"%PDF": "a PDF",
+    b"\x1f\x8b": "compressed",
+}
+
+
+@dataclass(frozen=True)
+class Deck:
+    text: str
+    blocks: list[Node]
+    faults: Faults
+    """Those found so far. The blocks hold what could be read in spite of them."""
+
+
+def read_deck(path: Path) -> Deck:
+    text = _read_text(path)
+    faults = Faults(str(path), text)
+    return Deck(text, check(parse(text, faults), faults), faults)
+
+
+def _read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise UsageError(f"cannot read the deck {path}: {error.strerror}") from error
+    if len(data) > MAX_BYTES:
+        fix = "A long list of points can go in a file of its own, with import_points_file."
+        raise _refusal(path, f"a deck may be at most {MAX_BYTES // 2**20} MiB in size", fix)
+    # Some file systems pad a file with zeros after a crash.
+    text = decode(data).rstrip("\0")
+    kinds = [kind for mark, kind in _NOT_TEXT.items() if data.startswith(mark)]
+    if kinds or "\0" in text:
+        kind = kinds[0] if kinds else "binary"
+        raise _refusal(path, f"this file is {kind}, not a deck", "Save the deck as plain text.")
+    return text
+
+
+def _refusal(path: Path, message: str, fix: str) -> DeckError:
+    return DeckError([Diagnostic(str(path), *START, message, fix=fix)])

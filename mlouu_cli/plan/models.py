@@ -1,0 +1,169 @@
+"""A single model or an ensemble, reduced to the levels that its method runs."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+from mlouu_cli.deck.faults import attempt, need
+from mlouu_cli.deck.tree import Node
+from mlouu_cli.deck.wording import counted, listed, quoted
+from mlouu_cli.plan.blocks import block_id
+from mlouu_cli.plan.parts import Parts
+from mlouu_cli.plan.records import Level, SimulationModel, Variables
+from mlouu_cli.plan.resolutions import Resolutions, read_resolutions
+from mlouu_cli.plan.responses import Responses
+from mlouu_cli.plan.stage import Stage
+from mlouu_cli.plan.variables import Declared
+from mlouu_cli.simulate.spec import InterfaceSpec, Signature, Value
+
+_STAND_IN = InterfaceSpec("fork", ())
+"""For a faulty interface, so that the checks of the levels can go on."""
+
+
+@dataclass(frozen=True)
+class _Member:
+    """A single model."""
+
+    block: Node
+    declared: Declared
+    responses: Responses
+    interface: InterfaceSpec
+    resolutions: Resolutions
+    sources: dict[str, str]
+    """By its own descriptors, the variables of the stage that they correspond to."""
+
+    @property
+    def control(self) -> str | None:
+        """The stage's name of the level control."""
+        control = self.resolutions.control
+        return self.sources.get(control.name) if control else None
+
+    @property
+    def cost(self) -> float | None:
+        return self.resolutions.costs[self.resolutions.initial]
+
+
+def simulation_model(parts: Parts, stage: Stage, inserted: Collection[str] = ()) -> SimulationModel:
+    """`inserted` names the variables that a nested model sets."""
+    members = list(map(need, [attempt(_member, parts, stage, block) for block in stage.members]))
+    finest, variables = members[-1], stage.declared.variables
+    multilevel = stage.method.name == "multilevel_sampling"
+    if multilevel:
+        variables = _without(variables, {member.control for member in members})
+        if not variables.active:
+            stage.method.fail("multilevel_sampling has nothing to vary but the level control")
+    varied = {variable.name for variable in variables.active} | set(inserted)
+    if multilevel:
+        chosen = _hierarchy(stage, members)
+    elif finest.control in varied:
+        chosen = [(finest, None)]
+    else:
+        _warn_if_coarse(stage, finest)
+        chosen = [(finest, finest.resolutions.initial)]
+    levels = tuple(_level(stage, variables, varied, *pair) for pair in chosen)
+    finest_cost = finest.resolutions.costs[finest.resolutions.finest]
+    return SimulationModel(
+        variables, stage.responses.names, levels, levels[-1].cost and finest_cost
+    )
+
+
+def _member(parts: Parts, stage: Stage, block: Node) -> _Member:
+    responses = parts.responses(block)
+    interface = attempt(parts.interface, block, responses) or _STAND_IN
+    declared = parts.variables(block)
+    if (count := len(responses.names)) != len(stage.responses.names):
+        message = f"this model has {counted(count, 'response')}, but its ensemble has"
+        block["responses_pointer"].fault(f"{message} {len(stage.responses.names)}")
+    resolutions = read_resolutions(block["single"], declared, responses)
+    return _Member(block, declared, responses, interface, resolutions, _sources(declared, stage))
+
+
+def _sources(own: Declared, stage: Stage) -> dict[str, str]:
+    """Variables correspond by name or, failing that, by type and position, as in Dakota."""
+    shared = stage.declared
+    sources = {
+        name: name
+        for name, variable in own.by_name.items()
+        if name in shared.by_name and shared.by_name[name].domain == variable.domain
+    }
+    types = shared.of_each_type()
+    for kind, variables in own.of_each_type().items():
+        theirs = [v.name for v in types.get(kind, ()) if v.name not in sources]
+        ours = [v.name for v in variables if v.name not in sources]
+        sources.update(zip(ours, theirs, strict=False))
+    return sources
+
+
+def _without(variables: Variables, names: Collection[str | None]) -> Variables:
+    members = (
+        replace(v, active=False, law=None) if v.name in names else v for v in variables.members
+    )
+    return replace(variables, members=tuple(members))
+
+
+def _hierarchy(stage: Stage, members: list[_Member]) -> list[tuple[_Member, Value | None]]:
+    """As in Dakota: the finest model's own levels if it has several, or else one per model."""
+    *coarser, finest = members
+    if len(finest.resolutions.costs) > 1:
+        if coarser:
+            unused = listed((quoted(block_id(member.block)) for member in coarser), "and")
+            stage.model["surrogate"].warn(
+                f"the finest model has levels of its own, so the levels leave out {unused}"
+            )
+        return [(finest, setting) for setting in finest.resolutions.costs]
+    costs = [member.cost for member in members if member.cost is not None]
+    if coarser and len(costs) == len(members):
+        if stage.model["surrogate"]["ensemble"]["truth_model_pointer"]:
+            coarser.sort(key=lambda member: need(member.cost))
+            costs[:-1] = sorted(costs[:-1])
+        if any(coarse > fine for coarse, fine in pairwise(costs)):
+            stage.model["surrogate"].warn(
+                "a coarser model of the ensemble costs more than a finer one"
+            )
+    return [(member, member.resolutions.initial) for member in (*coarser, finest)]
+
+
+def _warn_if_coarse(stage: Stage, member: _Member) -> None:
+    resolutions = member.resolutions
+    if resolutions.control is not None and resolutions.initial != resolutions.finest:
+        member.block["single"]["solution_level_control"].warn(
+            f"{stage.method.name} runs at {resolutions.control.name} = {resolutions.initial}, its "
+            f"initial value, and not at the finest level, {resolutions.finest}"
+        )
+
+
+def _level(
+    stage: Stage, variables: Variables, varied: set[str], member: _Member, setting: Value | None
+) -> Level:
+    """A `setting` of None leaves the control, if there is one, to whoever varies it."""
+    own, control = member.declared.variables.members, member.resolutions.control
+    sources = member.sources
+    if member.declared.block is not stage.declared.block:
+        sources = {name: source for name, source in sources.items() if source in varied}
+    fixed = {variable.name: variable.initial for variable in own if variable.name not in sources}
+    if control is not None and setting is not None:
+        fixed[control.name] = setting
+    active = {variable.name for variable in variables.active}
+    signature = Signature(
+        tuple(variable.name for variable in own),
+        tuple(variable.domain for variable in own),
+        member.responses.names,
+        member.responses.metadata,
+        tuple(
+            place
+            for place, variable in enumerate(own, 1)
+            if variable.domain == "continuous" and sources.get(variable.name) in active
+        ),
+    )
+    return Level(
+        member.interface,
+        signature,
+        tuple(fixed.items()),
+        setting,
+        block_id(member.block),
+        member.resolutions.costs.get(setting),
+        member.resolutions.cost_metadata,
+        tuple(pair for pair in sources.items() if pair[0] != pair[1] and pair[0] not in fixed),
+    )

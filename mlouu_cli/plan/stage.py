@@ -1,0 +1,126 @@
+"""A method with the blocks of its model, and the variables that it varies."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+from mlouu_cli.deck.faults import Abandoned, attempt, need
+from mlouu_cli.deck.tree import Node
+from mlouu_cli.deck.wording import listed
+from mlouu_cli.plan.laws import Law
+from mlouu_cli.plan.parts import Parts
+from mlouu_cli.plan.records import Variable
+from mlouu_cli.plan.responses import Responses
+from mlouu_cli.plan.variables import Declared
+
+SAMPLERS = ("sampling", "multilevel_sampling")
+OPTIMIZERS = ("snowpac", "nowpac", "adaptive_trust_region")
+
+_UNCERTAIN = ("aleatory", "epistemic")
+_ROLES = {"all": ("design", *_UNCERTAIN, "state"), "uncertain": _UNCERTAIN}
+
+
+@dataclass(frozen=True)
+class Stage:
+    method: Node
+    """The method's own keyword, such as `sampling`."""
+    model: Node
+    """The model block. It is false if the deck has none."""
+    members: tuple[Node, ...]
+    """The blocks of the single models that make it up, the finest last. None, if it is nested."""
+    declared: Declared
+    """With the active variables marked."""
+    responses: Responses
+
+    @property
+    def active(self) -> tuple[Variable, ...]:
+        """The active variables, provided that everything about them is known."""
+        return self.declared.sound(self.declared.variables.active) or need(None)
+
+
+def set_stage(parts: Parts, block: Node) -> Stage:
+    method = block.one_of("method")
+    model = parts.blocks.find("model", block["model_pointer"])
+    if model.incomplete and model.member("model") is None:
+        raise Abandoned
+    members = _members(parts, model)
+    declared = attempt(parts.variables, _owner(parts, model, members, "variables"))
+    responses = parts.responses(_owner(parts, model, members, "responses"))
+    return Stage(method, model, members, _activate(method, need(declared), responses), responses)
+
+
+def _members(parts: Parts, model: Node) -> tuple[Node, ...]:
+    if not model["surrogate"]:
+        return () if model["nested"] else (model,)
+    model["surrogate"].check_complete()
+    last = model["surrogate"]["ensemble"].one_of("members")
+    pointers = (
+        [last["approximation_models"], last] if last.takes("approximation_models") else [last]
+    )
+    found = [
+        attempt(_member, parts, pointer, index)
+        for pointer in pointers
+        for index in range(len(pointer.values))
+    ]
+    members = tuple(map(need, found))
+    if len(set(members)) < len(members):
+        last.fail("the ensemble names one model twice")
+    return members
+
+
+def _member(parts: Parts, pointer: Node, index: int) -> Node:
+    member = parts.blocks.named("model", pointer, index)
+    if (kind := member.member("model")) is not None and kind.name != "single":
+        pointer.fail(
+            f"an ensemble is made of single models, and this one is {kind.name}", index=index
+        )
+    return member
+
+
+def _owner(parts: Parts, model: Node, members: tuple[Node, ...], kind: str) -> Node:
+    """The model whose pointer counts: an ensemble that has nothing to go by follows its finest."""
+    adrift = members and not model[f"{kind}_pointer"] and not parts.blocks.anonymous(kind)
+    return members[-1] if adrift else model
+
+
+def _activate(method: Node, declared: Declared, responses: Responses) -> Declared:
+    """Dakota's rule: an explicit choice, else what the responses imply, else what the method does."""
+    chosen = declared.block["active"]
+    if chosen:
+        view, reason = need(chosen.choice), f"active {chosen.choice}"
+    elif responses.has_objectives or method.name in OPTIMIZERS:
+        view = "design"
+        reason = "objective_functions" if responses.has_objectives else method.name
+    else:
+        view, reason = "uncertain" if method.name in SAMPLERS else "all", method.name
+    roles = _ROLES.get(view, (view,))
+    members = tuple(replace(v, active=v.role in roles) for v in declared.variables.members)
+    idle = [v.name for v in members if v.role in _UNCERTAIN and not v.active]
+    if not any(variable.active for variable in members):
+        fix = "Declare some, or choose others with `active` in the variables block."
+        message = f"{method.name} has nothing to vary: {reason} asks for {view} variables, and there are none"
+        declared.fail(method, message, fix)
+    if method.name in SAMPLERS:
+        if idle and view not in _UNCERTAIN:
+            method.warn(
+                f"{reason} makes {method.name} vary the {view} variables, and leave the uncertain "
+                f"{listed(idle, 'and')} fixed; write `active uncertain` in the variables block to "
+                "sample those instead"
+            )
+        members = tuple(_with_law(variable) for variable in members)
+    return replace(declared, variables=replace(declared.variables, members=members))
+
+
+def _with_law(variable: Variable) -> Variable:
+    """A design or state variable is sampled uniformly, if it has bounds."""
+    if not variable.active or variable.law is not None:
+        return variable
+    if variable.elements:
+        elements: tuple = variable.elements
+        return replace(variable, law=Law("discrete_uniform", {"elements": elements}))
+    if not math.isfinite(variable.upper - variable.lower):
+        return variable
+    name = "uniform" if variable.domain == "continuous" else "discrete_uniform"
+    law = Law(name, {"lower_bound": variable.lower, "upper_bound": variable.upper})
+    return replace(variable, law=law)
