@@ -17,6 +17,7 @@ from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack, suppress
 
 from mlouu_cli.simulate.external import process_tree
+from mlouu_cli.simulate.external.spawn import spawn
 
 GRACE_SECONDS = 2.0
 """From SIGTERM to SIGKILL."""
@@ -94,15 +95,8 @@ class Group:
         for stream in (self.stdout, self.stderr):
             if stream.seek(0, os.SEEK_END):
                 stream.truncate(0)
-        process = subprocess.Popen(
-            arguments,
-            stdin=self._stdin,
-            stdout=self.stdout,
-            stderr=self.stderr,
-            cwd=directory,
-            env=environment,
-            process_group=self._guard.pid,
-        )
+        streams = (self._stdin.fileno(), self.stdout.fileno(), self.stderr.fileno())
+        process = spawn(arguments, directory, environment, streams, self._guard.pid)
         self._driver, timer = process.pid, None
         try:
             if self.ended:  # It may have joined the group just after the others were killed.

@@ -9,6 +9,7 @@ from __future__ import annotations
 import hashlib
 import json
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 from mlouu_cli.simulate.sources.digests import file_digest, portable_name
@@ -23,22 +24,25 @@ class Coupling:
     def __init__(self, spec: InterfaceSpec, folder: Path) -> None:
         place = os.path.abspath(folder)
         sources = find_sources(spec, place)
-        self._watch = Watch(sources.likely, place)
-        digests = self._watch.digests | {path: file_digest(path) for path in sources.certain}
-        files = sorted((portable_name(p, place), digest) for p, digest in digests.items() if digest)
-        self._content = [_settings(spec), files]
+        certain = _digest([_settings(spec), _listing(sources.certain, file_digest, place)])
+        self._watch = Watch(sources.likely, place, certain)
+        self._content = [certain, _listing(sources.likely, self._watch.digests.get, place)]
 
     def fingerprint(self, signature: Signature) -> str:
         names = (signature.variables, signature.domains, signature.responses, signature.metadata)
-        return hashlib.sha256(json.dumps([self._content, names]).encode()).hexdigest()
+        return _digest([self._content, names])
 
     def job_finished(self) -> None:
         """Learns which files the simulations write, to keep them out of later fingerprints."""
         self._watch.look()
 
 
-def fingerprint(spec: InterfaceSpec, signature: Signature, folder: Path) -> str:
-    return Coupling(spec, folder).fingerprint(signature)
+def _digest(content: object) -> str:
+    return hashlib.sha256(json.dumps(content).encode()).hexdigest()
+
+
+def _listing(paths: set[str], digest_of: Callable[[str], str | None], folder: str) -> object:
+    return sorted((portable_name(p, folder), digest) for p in paths if (digest := digest_of(p)))
 
 
 def _settings(spec: InterfaceSpec) -> list[object]:

@@ -26,7 +26,6 @@ Fault = tuple[str, str]
 """The keyword to point at, and the message."""
 
 _SCRIPT = re.compile(r"(?!-)[\w./+@ -]+")
-_SHELL_OPERATORS = {"|", "||", "&&", ";", "<", ">", ">>", "2>", "2>&1", "&>"}
 
 
 def interface_faults(spec: InterfaceSpec, folder: Path) -> list[Fault]:
@@ -79,13 +78,25 @@ def _command_fault(command: str, spec: InterfaceSpec, folder: str) -> str | None
         words = command_words(command, folder)
     except ValueError:
         return programs.command_fault(command, spec.kind == "system", folder, [folder])
-    if spec.kind == "system" and _SHELL_OPERATORS.intersection(words[1:2]):
-        words = words[:1]
     directories = _directories(words[0], spec.work_directory, folder)
     fault = programs.command_fault(command, spec.kind == "system", folder, directories)
     if fault and spec.executor.prologue and "/" not in words[0] and "not found" in fault:
         return None  # The prologue of the batch jobs may put it on PATH.
-    return fault or _script_fault(words, spec, folder)
+    fault = fault or _script_fault(words, spec, folder)
+    if fault and "not found" in fault and _made_earlier(command, words, spec, folder):
+        return None
+    return fault
+
+
+def _made_earlier(command: str, words: tuple[str, ...], spec: InterfaceSpec, folder: str) -> bool:
+    """Whether a command that runs before this one names its program, and so may write it."""
+    interpreted = words[1:] and programs.INTERPRETERS.fullmatch(os.path.basename(words[0]))
+    name = os.path.basename(words[1] if interpreted else words[0])
+    commands = [text for _, text in commands_of(spec)]
+    earlier = " ".join(commands[: commands.index(command)]).split()
+    files = filter(os.path.isfile, (os.path.join(folder, word) for word in earlier))
+    text = " ".join([*earlier, *(os.fsdecode(programs.read_head(file)) for file in files)])
+    return re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", text) is not None
 
 
 def _directories(name: str, work: WorkDirectory | None, folder: str) -> list[str]:
@@ -131,12 +142,6 @@ def _is_staged(script: str, work: WorkDirectory, folder: str) -> bool:
 
 
 def _python_faults(spec: InterfaceSpec, folder: str) -> Iterator[Fault]:
-    if spec.timeout is not None:
-        yield (
-            "evaluation_timeout",
-            "evaluation_timeout ends a driver's processes, and a Python function has none. "
-            "Use a fork driver, or leave it out",
-        )
     if len(spec.drivers) != 1:
         yield "analysis_drivers", f"a python interface takes one driver, not {len(spec.drivers)}"
     if spec.kind == "vectorized" and spec.components:

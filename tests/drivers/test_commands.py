@@ -33,6 +33,25 @@ def test_path_tokens(kind, quote, folder):
     assert tree(folder) == ["driver.sh"]
 
 
+def test_the_same_holds_when_started_from_the_working_folder(folder, monkeypatch, capfd):
+    """There, a quicker way to start a process is taken."""
+    monkeypatch.chdir(folder)
+    script(folder / "driver.sh", "yes | head -1; cat\n" + DOUBLE, first_line="")
+    script(folder / "fail.sh", "yes | head -1 >&2; exit 3")
+    assert value(run(interface(), folder)) == 3
+    assert "exit status: 3\n  end of stderr:\n    y\n  files" in message(
+        run(interface("fail.sh"), folder)
+    )
+    assert capfd.readouterr() == ("", "")
+
+
+def test_drivers_find_our_own_commands(folder, monkeypatch):
+    monkeypatch.setenv("PATH", "/usr/bin:/bin")
+    (folder / "answer").write_text("{3*x}\n")
+    script(folder / "driver.sh", 'mlouu fill "$1" answer "$2"')
+    assert value(run(interface(), folder)) == 4.5
+
+
 def test_fork_uses_no_shell(folder):
     script(folder / "driver.sh", 'printf "%s|" "$@" > seen; echo 1 > "$DAKOTA_RESULTS_FILE"')
     value(run(interface("driver.sh $HOME * > 'a b'", **NAMED), folder))

@@ -77,6 +77,7 @@ def test_options():
         ("{" + "(" * 500 + "}", "nested"),
         ("{}", "value should follow"),
         ("{x", "closes"),
+        ("% if n > 2:", "runs no code"),
     ],
     ids=lambda text: text[:20],
 )

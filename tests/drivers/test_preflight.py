@@ -39,6 +39,8 @@ def within(*links, name="w"):
         interface("inner.sh", **within("tpl/*")),
         interface("./inner.sh", **within("tpl/*")),
         interface("tpl/inner.sh", **within("tpl", name=None)),
+        interface("../driver.sh", **within()),
+        interface("./made", input_filter="cp driver.sh made #", kind="system"),
         interface("sh ../plain.sh", **within()),
         interface("sh plain.sh", **within("plain.sh", name=None)),
         interface("bash plain.sh", **within()),
@@ -84,7 +86,6 @@ def test_what_passes_does_run(spec, folder):
         (interface("model.evalute", kind="python"), "analysis_drivers", "'model.evaluate'?"),
         (interface("model.py", kind="vectorized"), "analysis_drivers", "module.function"),
         (interface("broken.f", kind="vectorized"), "analysis_drivers", "broken.py:2:"),
-        (interface("model.evaluate", kind="python", timeout=1), "evaluation_timeout", "fork"),
     ],
 )
 def test_faults(spec, keyword, words, folder):

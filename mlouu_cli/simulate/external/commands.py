@@ -5,12 +5,15 @@ from __future__ import annotations
 import os
 import re
 import shlex
+import sysconfig
 from collections.abc import Sequence
 from functools import lru_cache
 
 from mlouu_cli.simulate.spec import InterfaceSpec
 
 SHELL = "/bin/sh"
+OWN_SCRIPTS = sysconfig.get_path("scripts")
+"""Last on a driver's PATH, so that it finds `mlouu fill` in an environment that is not active."""
 
 _TOKEN = re.compile(r"\{(PARAMETERS|RESULTS)\}")
 _TOKEN_OR_QUOTING = re.compile(r"""\{(PARAMETERS|RESULTS)\}|\\.|['"]""")
@@ -86,12 +89,14 @@ def search_places(program: str, folder: str, directory: str) -> list[str]:
         return [folder, directory]
     if "/" in program:
         return [directory, folder]
-    return [directory, folder, *os.environ.get("PATH", os.defpath).split(os.pathsep)]
+    return [directory, folder, *os.environ.get("PATH", os.defpath).split(os.pathsep), OWN_SCRIPTS]
 
 
 def find_program(program: str, places: Sequence[str], directory: str) -> str | None:
     for place in places:
         path = os.path.join(directory, place, program)
+        if program.startswith("../"):  # The work directory may not exist yet.
+            path = path if os.path.isdir(place) else os.path.normpath(path)
         if os.access(path, os.X_OK) and os.path.isfile(path):
             return path
     return None

@@ -16,6 +16,7 @@ from mlouu_cli.simulate.external.workspace import Workspace
 from mlouu_cli.text import decode
 
 _OUTSIDE_SIGNALS = (signal.SIGHUP, signal.SIGINT, signal.SIGKILL, signal.SIGTERM, signal.SIGUSR1)
+_DEFAULT_PATH, _OWN_SCRIPTS = os.fsencode(os.defpath), os.fsencode(commands.OWN_SCRIPTS)
 _TAIL_BYTES = 4000
 _SHELL_CANNOT_RUN = (126, 127)
 
@@ -132,9 +133,9 @@ def _shell_line(step: Step, space: Workspace) -> str:
 
 def _environment(space: Workspace, group: Group) -> dict[bytes, bytes]:
     first = [space.directory] * (space.directory != space.folder) + [".", space.folder]
-    inherited = group.environment.get(b"PATH", os.fsencode(os.defpath))
+    inherited = group.environment.get(b"PATH", _DEFAULT_PATH)
     return group.environment | {
-        b"PATH": os.fsencode(":".join(first)) + b":" + inherited,
+        b"PATH": b":".join((os.fsencode(":".join(first)), inherited, _OWN_SCRIPTS)),
         b"PWD": os.fsencode(space.directory),
         b"DAKOTA_PARAMETERS_FILE": os.fsencode(space.parameters),
         b"DAKOTA_RESULTS_FILE": os.fsencode(space.results),

@@ -9,7 +9,12 @@ import shlex
 import shutil
 from collections.abc import Sequence
 
-from mlouu_cli.simulate.external.commands import command_words, find_program, search_places
+from mlouu_cli.simulate.external.commands import (
+    OWN_SCRIPTS,
+    command_words,
+    find_program,
+    search_places,
+)
 
 SHELLS = re.compile(r"(ba|da|k|z|a|t?c)?sh")
 INTERPRETERS = re.compile(rf"{SHELLS.pattern}|(python|pypy|perl|ruby|julia|Rscript|node)[\d.]*")
@@ -18,7 +23,7 @@ _HEAD_BYTES = 4096
 _PLAIN_WORD = re.compile(r"[\w./+@ -]+")
 _SHELL_WORDS = re.compile(
     r"\.|case|cd|command|echo|eval|exec|exit|export|for|if|printf|read|set|source|test|time|trap"
-    r"|ulimit|umask|unset|until|wait|while"
+    r"|module|ulimit|umask|unset|until|wait|while"
 )
 
 
@@ -73,7 +78,7 @@ def program_fault(path: str) -> str | None:
     if os.path.isabs(words[0]) and not os.path.exists(words[0]):
         return f"the #! line of {path} names the interpreter {words[0]}, which does not exist"
     named = words[1] if through_env and len(words) == 2 else None
-    if named and not shutil.which(named):
+    if named and not (shutil.which(named) or shutil.which(named, path=OWN_SCRIPTS)):
         return f"the #! line of {path} names the interpreter {named}, which is not on PATH"
     return None
 

@@ -8,55 +8,64 @@ before, in a file of the working folder. Later fingerprints take that digest in 
 from __future__ import annotations
 
 import json
+import math
 import os
+import time
 from contextlib import suppress
 
 from mlouu_cli.simulate.sources.digests import file_digest, portable_name
 
 NOTES = ".mlouu-written"
-EVERY_LOOK_UNTIL = 8
-"""After this many jobs, only the 16th, the 32nd and so on are followed by a look."""
-
-
-def read_notes(folder: str) -> dict[str, str]:
-    """Digests by portable name."""
-    with suppress(OSError, ValueError), open(os.path.join(folder, NOTES), "rb") as file:
-        if isinstance(notes := json.load(file), dict):
-            return {name: str(digest) for name, digest in notes.items()}
-    return {}
+SECONDS_BETWEEN_LOOKS = 0.25
 
 
 class Watch:
-    """The files that seem to be inputs, as they were before any simulation ran."""
+    """The files that seem to be inputs, as they were before any simulation ran.
 
-    def __init__(self, paths: set[str], folder: str) -> None:
-        self._folder = folder
-        notes = read_notes(folder)
-        self.digests = {path: notes.get(portable_name(path, folder)) for path in paths}
-        self._stamps = {path: _stamp(path) for path in paths if self.digests[path] is None}
-        self.digests |= {path: file_digest(path) for path in self._stamps}
-        self._looks = 0
+    Notes hold for one `version` of the drivers: the next may read what this one wrote.
+    """
+
+    def __init__(self, paths: set[str], folder: str, version: str) -> None:
+        self._folder, self._version = folder, version
+        notes = self._all_notes().get(version, {})
+        noted = {
+            path: notes[name] for path in paths if (name := portable_name(path, folder)) in notes
+        }
+        self._stamps = {path: _stamp(path) for path in paths - noted.keys()}
+        self.digests = noted | {path: file_digest(path) for path in self._stamps}
+        self._next_look = -math.inf
 
     def look(self) -> None:
-        """To be called after each job, before its result is stored. Most calls do nothing.
+        """To be called after each job, before its result is stored.
 
         A file that was there counts as written only if it changed during the first job. A later
         change may be the user's edit, which must be noticed.
         """
-        self._looks += 1
-        if self._looks & (self._looks - 1) and self._looks > EVERY_LOOK_UNTIL:
+        if time.monotonic() < self._next_look:
             return
-        changed = [path for path, stamp in self._stamps.items() if _stamp(path) != stamp]
+        changed = {path for path, stamp in self._stamps.items() if _stamp(path) != stamp}
         self._stamps = {p: s for p, s in self._stamps.items() if s is None and p not in changed}
-        if changed:
-            self._note({portable_name(path, self._folder): self.digests[path] for path in changed})
+        if files := list(filter(os.path.isfile, changed)):
+            self._note({portable_name(path, self._folder): self.digests[path] for path in files})
+        self._next_look = time.monotonic() + SECONDS_BETWEEN_LOOKS
 
-    def _note(self, more: dict[str, str | None]) -> None:
+    def _all_notes(self) -> dict[str, dict[str, str]]:
+        """By version, the digests by portable name."""
+        try:
+            with open(os.path.join(self._folder, NOTES), "rb") as file:
+                notes = json.load(file)
+            return {key: {n: str(d) for n, d in own.items()} for key, own in notes.items()}
+        except (OSError, ValueError, AttributeError):
+            return {}
+
+    def _note(self, more: dict[str, str]) -> None:
+        notes = self._all_notes()
+        notes[self._version] = more | notes.get(self._version, {})
         path = os.path.join(self._folder, NOTES)
         draft = f"{path}.{os.urandom(4).hex()}"
         with suppress(OSError):  # At worst, a resumed study runs its simulations again.
             with open(draft, "w") as file:
-                json.dump(more | read_notes(self._folder), file, indent=1, sort_keys=True)
+                json.dump(notes, file, indent=1, sort_keys=True)
             os.replace(draft, path)
 
 

@@ -16,6 +16,7 @@ MOST_FAULTS = 20
 _ASSIGNMENT = re.compile(r"(\w++)\s*+=(?!=)(.*)")
 _QUOTED = re.compile(r""""([^"]*+)"|'([^']*+)'""")
 _NUMBER_FORMAT = re.compile(r"%[-+ #0]*\d{0,3}(\.\d{1,3})?[eEfFgG]")
+_CONTROL_LINE = re.compile(r"\s*+%\s*+(if \w++\s*+[<>=!]|for \w++ in ).*:\s*+")
 _WIDE = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
 
 
@@ -68,6 +69,9 @@ class _Filler:
                 self._note(str(error), line, number, match.start() + 1)
                 return ""
 
+        if _CONTROL_LINE.fullmatch(line):
+            message = "this is a line of dprepro's Python code, and fill runs no code"
+            self._note(message, line, number, line.index("%") + 1)
         return self._marks.sub(replace, line)
 
     def _value(self, field: str) -> Value:
@@ -97,7 +101,7 @@ class _Filler:
         left = self._style.left
         fix = f"If this {left} is not a field, write \\{left}, or choose others with --inline."
         source = line.encode(errors="replace").decode().rstrip("\r")
-        plain = self.faults or "did you mean" in message
+        plain = self.faults or "did you mean" in message or not line.startswith(left, column - 1)
         self.faults.append(
             Diagnostic(self._file, number, column, message, source, "" if plain else fix)
         )
