@@ -13,7 +13,7 @@ from mlouu_cli.deck.tree import Node
 from mlouu_cli.deck.values import take_values
 from mlouu_cli.deck.wording import closest, listed, quoted
 
-_SHORTEST_BLOCK_NAME = 3
+_BLOCK_NAMES = {block: block for block in BLOCKS} | {"strategy": "environment"}
 
 
 def check(entries: list[Entry], faults: Faults) -> list[Node]:
@@ -33,11 +33,9 @@ def check(entries: list[Entry], faults: Faults) -> list[Node]:
 
 
 def _block_name(entry: Entry) -> str | None:
-    if entry.is_block or (len(entry.word) >= _SHORTEST_BLOCK_NAME and not entry.items):
-        for name in BLOCKS:
-            if any(spelling.startswith(entry.word) for spelling in block_keyword(name).names):
-                return name
-    return None
+    """The block that the entry names, in full or cut short."""
+    names = {block for name, block in _BLOCK_NAMES.items() if name.startswith(entry.word)}
+    return names.pop() if len(names) == 1 and (entry.is_block or not entry.items) else None
 
 
 def _misspelt_block(entry: Entry, queue: deque[Entry], faults: Faults) -> str | None:
@@ -64,7 +62,8 @@ class _BlockChecker:
         self._queue = queue
         self._given: set[Keyword] = set()
         self._waiting: list[Entry] = []
-        self._refused = False
+        self._excused = False
+        """A keyword was turned down, so others may lack their parent, or it may be missed."""
 
     def read(self) -> None:
         while self._queue and not self._ends_at(self._queue[0]):
@@ -85,7 +84,9 @@ class _BlockChecker:
             self._place(entry, meanings)
         elif refusal := misplaced.refusal(block, entry.word):
             self._faults.add(entry.place, *refusal)
-            self._refused = self._root.incomplete = True
+            if choice := block.open_choice:
+                choice.faulty = True
+            self._excused = self._root.incomplete = True
         elif misplaced.is_dakota_word(block, entry.word):
             self._waiting.append(entry)
         elif likely := misplaced.likely_keyword(block, entry.word):
@@ -94,6 +95,12 @@ class _BlockChecker:
             self._faults.add(entry.place, misplaced.unknown(block, entry.word), fix)
             entry.word, entry.is_block = likely, likely in BLOCKS
             self._queue.appendleft(entry)
+        elif choice := block.open_choice:
+            options = listed(choice.keyword.children)
+            self._faults.add(
+                entry.place, f"{choice.name} needs {options}, not {quoted(entry.written)}"
+            )
+            choice.faulty = True
         else:
             self._report(entry)
 
@@ -109,7 +116,7 @@ class _BlockChecker:
                     self._waiting.append(entry)
             placed = len(self._waiting) < len(waiting)
         # What is left beside a refused keyword is most likely one of its options.
-        for entry in () if self._refused else self._waiting:
+        for entry in () if self._excused else self._waiting:
             self._report(entry)
 
     def _report(self, entry: Entry) -> None:
@@ -125,13 +132,13 @@ class _BlockChecker:
             self._take_bare_words(entry)
         if len(meanings) > 1:
             self._faults.add(entry.place, *misplaced.ambiguity(entry.word, meanings))
-            self._root.incomplete = True
+            self._excused = self._root.incomplete = True
         elif (rival := self._block.rival(keyword)) is not None:
             message = (
                 f"{keyword.name} and {rival.name} (line {rival.place.line}) exclude each other"
             )
             self._faults.add(entry.place, message, "Keep one of them.")
-            self._refused |= bool(keyword.children)
+            self._excused |= bool(keyword.children)
         elif keyword in self._given and keyword.type != "section":
             self._repeat(entry, keyword)
         else:
@@ -159,7 +166,7 @@ class _BlockChecker:
 
     def _check_required(self, node: Node) -> None:
         keyword = node.keyword
-        if self._refused or node.faulty or (self._root.incomplete and node is self._root):
+        if self._excused or node.faulty or (self._root.incomplete and node is self._root):
             return
         for group in keyword.requires:
             members = keyword.members(group)

@@ -64,11 +64,14 @@ def facts(keyword: Keyword) -> list[str]:
         if keyword.name in parent.requires:
             found.append("Required.")
         elif keyword.group in parent.requires:
-            found.append(f"Required, unless {listed(rivals)} is given.")
+            others = listed(rivals) if len(rivals) < 4 else f"another {keyword.group}"
+            found.append(f"Required, unless {others} is given.")
         elif rivals:
             found.append(f"Excludes {listed(rivals, 'and')}.")
     if keyword.aliases:
         found.append(f"Also written {listed(keyword.aliases)}.")
+    if keyword.prefix:
+        found.append(f"Its keywords may be written with {keyword.prefix}_ in front.")
     if keyword.inert:
         found.append(f"Accepted, but has no effect: {keyword.inert}.")
     if keyword.own:
@@ -127,7 +130,11 @@ def _table(keywords: list[Keyword]) -> list[str]:
         if len(label) > column:
             lines.append(label.rstrip())
             label = ""
-        text = keyword.help + (" No effect here." if keyword.inert else "")
+        text = keyword.help
+        if keyword.inert:
+            text += " No effect here."
+        elif keyword.type == "choice":
+            text = f"{text.removesuffix('.')}: {listed(keyword.children)}."
         lines += _wrapped(text, label.ljust(column), " " * column)
     return lines
 

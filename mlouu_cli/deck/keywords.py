@@ -20,6 +20,7 @@ class Keyword:
     help: str
     type: str = "flag"
     aliases: tuple[str, ...] = ()
+    prefix: str | None = None
     default: Any = None
     at_least: float | None = None
     above: float | None = None
@@ -36,7 +37,8 @@ class Keyword:
 
     @property
     def names(self) -> tuple[str, ...]:
-        return (self.name, *self.aliases)
+        prefix = self.parent.prefix if self.parent else None
+        return (self.name, *self.aliases, *([f"{prefix}_{self.name}"] if prefix else []))
 
     @property
     def takes_values(self) -> bool:
@@ -124,7 +126,7 @@ def _keyword(name: str, table: dict[str, Any], parent: Keyword | None) -> Keywor
     facts: dict[str, Any] = {
         key: tuple(entry) if isinstance(entry, list) else entry
         for key, entry in table.items()
-        if key not in (*below, "use", "prefix")
+        if key not in (*below, "use")
     }
     keyword = Keyword(name, parent, **facts)
     if keyword.type == "choice":
@@ -133,6 +135,4 @@ def _keyword(name: str, table: dict[str, Any], parent: Keyword | None) -> Keywor
         child = keyword.children[key] = _keyword(key, entry, keyword)
         if keyword.type == "choice":
             child.group = "choice"
-        if "prefix" in table:
-            child.aliases += (f"{table['prefix']}_{key}",)
     return keyword

@@ -17,9 +17,9 @@ def refusal(block: OpenBlock, word: str) -> tuple[str, str] | None:
 
 
 def is_dakota_word(block: OpenBlock, word: str) -> bool:
-    """Whether `word` is, or abbreviates, anything that Dakota takes in this block."""
-    names = (*block.root.keyword.index, *unsupported(block.root.name).options)
-    return any(name.startswith(word) for name in names)
+    """Whether `word` is, or abbreviates, anything that Dakota could take here."""
+    others = () if block.open_choice else unsupported(block.root.name).options
+    return any(name.startswith(word) for name in (*block.root.keyword.index, *others))
 
 
 def likely_keyword(block: OpenBlock, word: str) -> str | None:
@@ -30,8 +30,9 @@ def likely_keyword(block: OpenBlock, word: str) -> str | None:
     near = closest(word, (*index, *BLOCKS, *unsupported(block.root.name).advice))
     if near in BLOCKS or (near in index and block.meanings(near)):
         return near
-    nearby = [name for name in index if any(k.parent in block.nodes for k in index[name])]
-    return near if near in index and block.late_meanings(near) else closest(word, nearby, 0.8)
+    return (
+        near if near in index and block.late_meanings(near) else closest(word, _nearby(block), 0.8)
+    )
 
 
 def explain(block: OpenBlock, word: str) -> tuple[str, str]:
@@ -54,6 +55,7 @@ def explain(block: OpenBlock, word: str) -> tuple[str, str]:
             return _wrong_parent(block, *cut.popitem())
         return ambiguity(word, [keywords[0] for keywords in cut.values()])
     near = closest(word, (*index, *unsupported(root.name).advice))
+    near = near or closest(word, _nearby(block), 0.6)
     fix = f"Did you mean {near}?" if near else f"`mlouu help {root.name}` lists its keywords."
     return unknown(block, word), fix
 
@@ -78,14 +80,19 @@ def _wrong_parent(block: OpenBlock, word: str, keywords: list[Keyword]) -> tuple
         )
     depth = len(rival.keyword.lineage) - 1
     owners = dict.fromkeys(k.lineage[min(depth, len(k.lineage) - 1)].name for k in keywords)
-    near = closest(word, rival.keyword.index, 0.65)
+    near = closest(word, (keyword.name for keyword in rival.keyword.descendants()), 0.65)
     fix = f"Did you mean {near}?" if near else f"`mlouu help {rival.name}` lists what it takes."
     return f"{word} is not an option of {rival.name}; it belongs to {listed(owners)}", fix
 
 
 def _orphan(word: str, keywords: list[Keyword]) -> tuple[str, str]:
-    parents = dict.fromkeys(" ".join(link.name for link in k.lineage[1:-1]) for k in keywords)
+    parents = dict.fromkeys(keyword.lineage[-2].name for keyword in keywords)
     return f"{word} belongs to {listed(parents)}, which this block does not have", ""
+
+
+def _nearby(block: OpenBlock) -> list[str]:
+    """The keywords whose parents are given."""
+    return [name for parent in block.nodes for name in parent.children]
 
 
 def _is_known(block: OpenBlock, word: str) -> bool:

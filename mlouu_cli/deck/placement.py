@@ -28,12 +28,18 @@ class OpenBlock:
         """In the order in which they were last opened."""
         self._last = root.keyword
 
+    @property
+    def open_choice(self) -> Node | None:
+        """The last keyword, if one of its options is to follow."""
+        node = self.nodes[self._last]
+        return node if self._last.type == "choice" and not node.faulty else None
+
     def meanings(self, word: str) -> list[Keyword]:
         """What `word` can mean by rules 1 and 2. Several: it is ambiguous."""
         whole = self.root.keyword.index.get(word, [])
-        if self._last.type == "choice":
-            if options := _under([self._last], whole) or _under([self._last], self._cut(word)):
-                return options
+        choice = [self._last] if self.open_choice else []
+        if choice and (options := _under(choice, whole) or _under(choice, self._cut(word))):
+            return options
         parents = [*reversed(self._last.lineage), *reversed(self.nodes)]
         if found := _under(parents, whole):
             return found
@@ -85,19 +91,22 @@ class OpenBlock:
         )
 
     def _cut(self, word: str) -> list[Keyword]:
-        """The keywords that `word` abbreviates. None if Dakota has it as a keyword of its own."""
-        index = self.root.keyword.index
-        found = [k for name in index if name.startswith(word) for k in index[name]]
-        is_option = self._last.type == "choice" and any(k.parent is self._last for k in found)
-        if word not in index and not is_option and word in unsupported(self.root.name):
+        """The keywords that `word` abbreviates, unless it means something else to Dakota."""
+        index, others = self.root.keyword.index, unsupported(self.root.name)
+        found = list(
+            dict.fromkeys(k for name in index if name.startswith(word) for k in index[name])
+        )
+        if self.open_choice and any(k.parent is self._last for k in found):
+            return found
+        if word in others and word not in index:
             return []
-        return list(dict.fromkeys(found))
+        dakotas = [keyword for keyword in found if not keyword.own]
+        return dakotas if dakotas or any(name.startswith(word) for name in others.advice) else found
 
 
 def _under(parents: Sequence[Keyword], keywords: Sequence[Keyword]) -> list[Keyword]:
     """Those of `keywords` below the first parent that has any."""
     for parent in parents:
         if found := [keyword for keyword in keywords if keyword.parent is parent]:
-            # An abbreviation that Dakota accepts stays unambiguous beside our own keywords.
-            return [keyword for keyword in found if not keyword.own] or found
+            return found
     return []

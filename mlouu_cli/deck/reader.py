@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -51,6 +52,8 @@ def _read_text(path: Path) -> str:
     if kinds or "\0" in text:
         kind = kinds[0] if kinds else "binary"
         raise _refusal(path, f"this file is {kind}, not a deck", "Save the deck as plain text.")
+    if re.match(r'\s*\{\s*"', text):
+        raise _refusal(path, "Dakota's JSON input is not supported", "Write the deck in keywords.")
     return text
 
 

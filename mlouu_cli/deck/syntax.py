@@ -29,7 +29,7 @@ _MISTAKES = {
         "{} is a template placeholder that was not filled in",
         "Write its value, or fill the template first.",
     ),
-    "OPEN_STRING": ("the string {} has no closing quote", ""),
+    "OPEN_STRING": ("this string has no closing quote", ""),
     "FOREIGN_COMMENT": ("unexpected {}", "A comment starts with #."),
     "PUNCTUATION": (
         "unexpected {}",
@@ -104,14 +104,13 @@ class _Reader:
             if len(self.entries) > MAX_KEYWORDS:
                 self._refuse(word, f"a deck may hold at most {MAX_KEYWORDS:,} keywords")
         parts = [child for child in tree.children if isinstance(child, Tree)]
-        items = [part.children for part in parts if part.data in ("item", "mistake")]
+        items: list[Any] = [part.children for part in parts if part.data in ("item", "mistake")]
         for tokens in items:
             self._add(entry, tokens)
         if items:
             entry.source = self._text[items[0][0].start_pos : items[-1][-1].end_pos]
         if word is None and entry.items:
-            first = entry.items[0]
-            self._faults.add(first.place, f"unexpected {quoted(first.text)} before any block")
+            self._faults.add(entry.items[0].place, "this stands before any block")
         for part in parts[len(items) :]:
             self.read(part)
 
@@ -144,7 +143,7 @@ class _Reader:
 
     def _range(self, token: Token) -> tuple[Value, ...]:
         start, *middle, stop = map(_number, token.split(":"))
-        step = middle[0] if middle else 1
+        step = middle[0] if middle else 1 if start <= stop else -1
         steps = (stop - start) / step + _RANGE_SLACK if step else math.nan
         if not (steps >= 0 and math.isfinite(step)):
             fix = "Write first:last for steps of 1, or first:step:last."

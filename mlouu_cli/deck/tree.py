@@ -75,11 +75,10 @@ class Node:
                 return child
         return None
 
-    def check_complete(self) -> None:
-        """Abandons a keyword that lacks one it requires."""
-        for group in self.keyword.requires:
-            if group not in self.children:
-                self.one_of(group)
+    @property
+    def complete(self) -> bool:
+        """Whether it has every keyword that it requires."""
+        return all(name in self.children or self.member(name) for name in self.keyword.requires)
 
     def one_of(self, group: str) -> Node:
         """The member of a group that is required."""
@@ -97,20 +96,25 @@ class Node:
         if not self.given or (shared and len(values) == 1):
             return values * count
         if len(values) != count:
-            wanted = f"{'one or ' if shared and count > 1 else ''}one for each"
-            self.miscounted(
-                f"there {'is' if count == 1 else 'are'} {counted(count, owner)}", wanted
-            )
+            but = f"there {'is' if count == 1 else 'are'} {counted(count, owner)}"
+            wanted = f"{'one for all, or ' if shared and count > 1 else ''}one for each"
+            self.miscounted(but, wanted, count)
         return values
 
-    def miscounted(self, but: str, wanted: str) -> NoReturn:
+    def miscounted(self, but: str, wanted: str, expected: int = 0) -> NoReturn:
         """Fails because the number of values is wrong."""
         message = f"{self.name} has {counted(len(self.data), 'value')}, but {but}"
-        if self.decimal_comma:
+        if self.decimal_comma and len(self.data) > expected:
             mended = self.decimal_comma.replace(",", ".")
             cause = f"the decimal comma in {self.decimal_comma} makes two values of one"
             self.fail(f"{message}: {cause}", f"Write {mended}, with a decimal point.")
         self.fail(message, f"Give {wanted}.")
+
+    @property
+    def comma_hint(self) -> str:
+        """A fix for a fault that a decimal comma may have caused."""
+        comma = self.decimal_comma
+        return f"If {comma} has a decimal comma, write {comma.replace(',', '.')}." if comma else ""
 
     def fault(self, message: str, fix: str = "", index: int | None = None) -> None:
         """Records an error at the keyword, or at its value number `index`."""

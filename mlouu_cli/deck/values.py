@@ -56,16 +56,13 @@ def take_values(node: Node, entry: Entry) -> None:
 
 
 def _refuse_values(node: Node, item: Item) -> None:
-    options = node.keyword.children
+    text, parent = item.values[0] if item.values else None, node.keyword.parent
     fix = ""
-    if (
-        item.values
-        and isinstance(text := item.values[0], str)
-        and (match := closest(text, options))
-    ):
-        fix = f"Write {match} without quotes."
-        node.faulty = True
-    node.faults.add(item.place, f"{node.name} takes no value, but {quoted(item.text)} follows", fix)
+    if isinstance(text, str) and (option := closest(text, node.keyword.children)):
+        fix, node.faulty = f"Write {option} without quotes.", True
+    elif parent is not None and parent.type == "real":
+        fix = f"Write the value straight after {parent.name}."
+    node.faults.add(item.place, f"{node.name} takes no value, but {_shown(item)} follows", fix)
 
 
 def _convert(node: Node, entry: Entry) -> Node:
@@ -89,17 +86,12 @@ def _convert(node: Node, entry: Entry) -> Node:
 
 
 def _note_commas(node: Node, source: str) -> None:
-    """Commas separate values, so `0,5` is two. Warns where that looks unintended."""
+    """Commas separate values, so `0,5` is two, and `1,000` too."""
     if grouped := _GROUPED_DIGITS.search(source):
         plain = grouped[0].replace(",", "")
         node.fail(f"{grouped[0]} is read as several values", f"Write {plain}, without commas.")
-    found = [match[0] for match in _DECIMAL_COMMA.finditer(source)]
-    if not found or re.search(r"[0-9]\.[0-9]", source):
-        return
-    node.decimal_comma = found[0]
-    words = source.split()
-    if node.keyword.type == "reals" and (len(words) > 1 or re.search(r"(^-?0,|,0[0-9])", found[0])):
-        node.warn(f"{found[0]} is read as two values; if it is one, write it with a decimal point")
+    if comma := _DECIMAL_COMMA.search(source):
+        node.decimal_comma = comma[0]
 
 
 def _item(node: Node, item: Item, limits: dict[str, float]) -> list[Value]:
@@ -118,7 +110,7 @@ def _item(node: Node, item: Item, limits: dict[str, float]) -> list[Value]:
     for value in item.values:
         if wanted := _unmet(keyword, value, limits):
             node.faults.add(
-                item.place, f"{node.name} must be {wanted}, not {_shown(item)}", _hint(node)
+                item.place, f"{node.name} must be {wanted}, not {_shown(item)}", node.comma_hint
             )
             raise Abandoned
     convert = str if keyword.takes_strings else float if keyword.type.startswith("real") else int
@@ -127,12 +119,6 @@ def _item(node: Node, item: Item, limits: dict[str, float]) -> list[Value]:
 
 def _shown(item: Item) -> str:
     return quoted(item.values[0]) if item.text[0] in "'\"‘’“”„" else quoted(item.text)[1:-1]
-
-
-def _hint(node: Node) -> str:
-    if comma := node.decimal_comma:
-        return f"If {comma} has a decimal comma, write {comma.replace(',', '.')}."
-    return ""
 
 
 def _unmet(keyword: Keyword, value: Value, limits: dict[str, float]) -> str | None:

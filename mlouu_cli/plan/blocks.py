@@ -33,13 +33,13 @@ class Blocks:
         """The block whose id is value number `index` of `pointer`."""
         name = pointer.values[index]
         ids = {block_id(block): block for block in reversed(self._nodes[kind])}
-        if name in ids:
-            return ids[name]
-        if any(block[f"id_{kind}"].faulty for block in self._nodes[kind]):
-            raise Abandoned
-        known = [known for known in reversed(ids) if known]
-        fix = choose_among(name, known) or f"No {kind} block has an id_{kind}."
-        pointer.fail(f"{pointer.name} names no {kind} block: {quoted(name)}", fix, index)
+        if name not in ids:
+            if any(block[f"id_{kind}"].faulty for block in self._nodes[kind]):
+                raise Abandoned
+            fix = choose_among(name, filter(None, reversed(ids)))
+            fix = fix or f"No {kind} block has an id_{kind}."
+            pointer.fail(f"{pointer.name} names no {kind} block: {quoted(name)}", fix, index)
+        return ids[name]
 
     def find(self, kind: str, pointer: Node) -> Node:
         """The block pointed to; without a pointer, the one without an id, or else the last."""
@@ -52,9 +52,10 @@ class Blocks:
             raise Abandoned
         if anonymous := self.anonymous(kind):
             if len(anonymous) > 1:
-                lines = listed((str(block.place.line) for block in anonymous), "and")
-                message = f"the {kind} blocks on lines {lines} have no id to tell them apart"
-                anonymous[1].fail(message, f"Join them, or give each an id_{kind}.")
+                message = (
+                    f"this {kind} block has no id, like the one on line {anonymous[0].place.line}"
+                )
+                anonymous[1].warn(f"{message}, and only that one is used")
             return anonymous[0]
         if len(blocks) > 1:
             last = quoted(block_id(blocks[-1]))
@@ -80,7 +81,8 @@ class Blocks:
             raise Abandoned
         ids = [quoted(name) for method in tops or methods if (name := block_id(method))]
         fix = f"Add `environment top_method_pointer = {ids[0] if ids else quoted('ID')}`."
-        (tops or methods)[-1].fail("there are several methods, and it is unclear which to run", fix)
+        (tops or methods)[-1].fault("there are several methods, and none is the top one", fix)
+        raise Abandoned
 
     def _sub_method(self, model: Node) -> Node:
         """The method that a model runs; for a model that runs none, the model itself."""

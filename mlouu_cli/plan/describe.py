@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from mlouu_cli.deck.wording import counted
 from mlouu_cli.estimate.options import MultilevelOptions
+from mlouu_cli.plan.budgets import pilot_cost
 from mlouu_cli.plan.describe_model import (
     describe_levels,
     describe_variables,
@@ -15,7 +16,6 @@ from mlouu_cli.plan.describe_model import (
     section,
 )
 from mlouu_cli.plan.formulas import formula, number, statistic_name, weighted_sum
-from mlouu_cli.plan.multilevel import pilot_cost
 from mlouu_cli.plan.records import (
     Method,
     NestedModel,
@@ -80,8 +80,9 @@ def _optimization(method: Optimization) -> Iterator[str]:
     yield from section("Subject to", lines)
     if constraints and method.name != "nowpac":
         yield f"Feasibility confidence: {number(options.feasibility_confidence)}"
-    yield f"Trust region: radius from {number(options.initial_size)} down to {number(options.minimum_size)}"
-    yield f"Limits: {counted(options.max_evaluations, 'design')}, {counted(options.max_iterations, 'accepted step')}"
+    yield f"Trust region: radius from {options.initial_size:g} down to {options.minimum_size:g}"
+    steps = counted(options.max_iterations, "accepted step")
+    yield f"Limits: {counted(options.max_evaluations, 'design')}, {steps}"
     if method.seed is not None:
         yield f"Seed: {method.seed}"
 

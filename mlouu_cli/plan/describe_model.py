@@ -49,7 +49,7 @@ def describe_variables(model: Model, outer: NestedModel | None = None) -> Iterat
 
 
 def _variable(variable: Variable, setters: list[str]) -> str:
-    parts = [variable.role]
+    parts: list[str] = [variable.role]
     if variable.elements:
         parts.append(f"one of {listed(map(_value, variable.elements))}")
     elif variable.law is None and (variable.lower, variable.upper) != (-math.inf, math.inf):

@@ -8,6 +8,7 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
+from mlouu_cli.deck.faults import attempt, need
 from mlouu_cli.deck.tree import Node
 from mlouu_cli.deck.wording import listed, quoted
 from mlouu_cli.plan.laws import Law, default_value, support
@@ -18,6 +19,8 @@ from mlouu_cli.plan.variable_types import VariableType
 
 
 def read_group(group: Node, kind: VariableType, names: Sequence[str]) -> list[Variable]:
+    start = group["initial_state" if kind.role == "state" else "initial_point"]
+    values = attempt(start.each, len(names), "variable")
     if kind.role == "aleatory":
         laws = aleatory_laws(group, kind.keyword.removesuffix("_uncertain"), names)
         variables = [_of_law(kind, *pair) for pair in zip(names, laws, strict=True)]
@@ -32,8 +35,7 @@ def read_group(group: Node, kind: VariableType, names: Sequence[str]) -> list[Va
     else:
         limits = bounds(group["lower_bounds"], group["upper_bounds"], names, "variable")
         variables = [_between(kind, *triple) for triple in zip(names, *limits, strict=True)]
-    start = group["initial_state" if kind.role == "state" else "initial_point"]
-    for index, value in enumerate(start.each(len(names), "variable")):
+    for index, value in enumerate(need(values)):
         variables[index] = _started(variables[index], value, start, index)
     return variables
 
@@ -78,10 +80,13 @@ def _check_elements(node: Node, name: str, elements: Sequence[Any]) -> None:
     is_text = isinstance(elements[0], str)
     for left, right in pairwise(sorted(elements) if is_text else elements):
         if left == right:
-            node.fail(f"the elements of {name} hold {quoted(left)} twice")
+            node.fail(f"the elements of {name} hold {quoted(left)} twice", node.comma_hint)
         if left > right:
             fix = "Sort them, and any list that pairs with them, such as solution_level_cost."
-            node.fail(f"the elements of {name} must increase, but {right} follows {left}", fix)
+            node.fail(
+                f"the elements of {name} must increase, but {right} follows {left}",
+                node.comma_hint or fix,
+            )
     if is_text and not all(element.strip() and element.isprintable() for element in elements):
         node.fail(f"the elements of {name} must be printable text on one line")
 

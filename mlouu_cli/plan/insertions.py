@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
 from mlouu_cli.deck.faults import attempt, need
@@ -110,7 +110,8 @@ def _connect(
         wiring.insertions.append(Insertion(source.name, target.name))
         wiring.renamed[target.name] = source.name
     elif source.active:
-        message = f"the outer {source.name} has no effect, since {inner.method.name} samples {target.name}"
+        cause = f"{inner.method.name} samples {target.name}"
+        message = f"the outer {source.name} has no effect, since {cause}"
         nested = outer.model["nested"]
         if source.role == "design":
             nested.fault(message, "Write `active uncertain` in the inner variables block.")
@@ -155,7 +156,7 @@ def rename(model: SimulationModel, wiring: Wiring) -> tuple[SimulationModel, tup
         replace(
             model,
             variables=replace(model.variables, members=members),
-            levels=tuple(_renamed_level(level, names) for level in model.levels),
+            levels=tuple(_renamed_level(level, names, wiring.renamed) for level in model.levels),
         ),
         tuple(replace(insertion, inner=names[insertion.inner]) for insertion in wiring.insertions),
     )
@@ -167,14 +168,16 @@ def _distinct(names: list[str], renamed: Mapping[str, str]) -> dict[str, str]:
     return new if len(set(new.values())) == len(new) else {name: name for name in names}
 
 
-def _renamed_level(level: Level, shared: Mapping[str, str]) -> Level:
+def _renamed_level(level: Level, shared: Mapping[str, str], renamed: Collection[str]) -> Level:
+    """`shared` has the new name of every variable of the model, of which `renamed` are set."""
     fixed, aliases = dict(level.fixed), dict(level.aliases)
     names = list(level.signature.variables)
-    own = _distinct(names, {name: new for name, new in shared.items() if name not in aliases})
-    sources = {own[name]: shared[aliases.get(name, name)] for name in names if name not in fixed}
+    sources = {name: aliases.get(name, name) for name in names}
+    own = _distinct(names, {name: shared[old] for name, old in sources.items() if old in renamed})
+    pairs = [(own[name], shared[old]) for name, old in sources.items() if name not in fixed]
     return replace(
         level,
         signature=replace(level.signature, variables=tuple(own.values())),
         fixed=tuple((own[name], value) for name, value in level.fixed),
-        aliases=tuple((name, source) for name, source in sources.items() if name != source),
+        aliases=tuple((name, source) for name, source in pairs if name != source),
     )

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from itertools import accumulate, pairwise
 from typing import Any
 
+from mlouu_cli.deck.faults import attempt, need
 from mlouu_cli.deck.tree import Node
 from mlouu_cli.deck.wording import counted, quoted
 
@@ -36,12 +37,13 @@ def shares(node: Node, counts: Node, owners: int, owner: str) -> list[tuple[Any,
     if counts:
         lengths = counts.each(owners, owner)
         if sum(lengths) != len(values):
-            node.miscounted(f"{counts.name} adds up to {sum(lengths)}", "as many")
+            node.miscounted(f"{counts.name} adds up to {sum(lengths)}", "as many", sum(lengths))
     elif len(values) % owners:
         but = f"those cannot be shared equally among {counted(owners, owner)}"
         node.miscounted(but, f"{counts.name} to say how many each has")
     else:
         lengths = (len(values) // owners,) * owners
+        _doubt_commas(node)
     return [values[start:end] for start, end in pairwise(accumulate(lengths, initial=0))]
 
 
@@ -50,7 +52,14 @@ def matrix(node: Node, width: int, columns: str) -> list[tuple[float, ...]]:
     values = node.values
     if len(values) % width:
         node.miscounted(f"each row needs {width}", f"in each row {columns}")
+    _doubt_commas(node)
     return [values[start : start + width] for start in range(0, len(values), width)]
+
+
+def _doubt_commas(node: Node) -> None:
+    """For a list of any length, where no count would betray a decimal comma."""
+    if node.decimal_comma and node.keyword.type == "reals":
+        node.warn(f"{node.decimal_comma} is read as two values. {node.comma_hint}")
 
 
 def bounds(
@@ -58,8 +67,9 @@ def bounds(
 ) -> tuple[tuple[float, ...], tuple[float, ...]]:
     """The lower and the upper bound of each name, infinite where there is none."""
     count = len(names)
-    lows = tuple(map(_unbounded, lower.each(count, owner) or (-math.inf,) * count))
-    highs = tuple(map(_unbounded, upper.each(count, owner) or (math.inf,) * count))
+    given = [attempt(node.each, count, owner) for node in (lower, upper)]
+    lows = tuple(map(_unbounded, need(given[0]) or (-math.inf,) * count))
+    highs = tuple(map(_unbounded, need(given[1]) or (math.inf,) * count))
     for index, (name, low, high) in enumerate(zip(names, lows, highs, strict=True)):
         if low > high or low == math.inf or high == -math.inf:
             fix = "" if upper else f"Without {upper.name}, the upper bound is {high:g}."
@@ -71,4 +81,4 @@ def bounds(
 
 
 def _unbounded(bound: float) -> float:
-    return math.copysign(math.inf, bound) if abs(bound) >= NO_BOUND else bound
+    return math.copysign(math.inf, bound) if abs(bound) >= NO_BOUND else float(bound)

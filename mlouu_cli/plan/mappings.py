@@ -121,7 +121,9 @@ def _mapping(
     if len(node.values) != count * len(columns):
         shape = f"{counted(count, 'row')} of {len(columns)}"
         but = f"needs {count * len(columns)}: {shape}, for {counted(count, owner)}"
-        node.miscounted(but, f"each {owner} a row with the weights of {described}")
+        node.miscounted(
+            but, f"each {owner} a row with the weights of {described}", count * len(columns)
+        )
     rows = weighted_rows(node, columns, names)
     for index, row in enumerate(rows):
         if not row:

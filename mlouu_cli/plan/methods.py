@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from mlouu_cli.deck.faults import attempt, need
 from mlouu_cli.deck.tree import Node
 from mlouu_cli.plan.insertions import Wiring, rename, wire
@@ -48,10 +50,14 @@ def _nested_model(parts: Parts, outer: Stage) -> NestedModel:
     rows = attempt(nested_rows, outer, inner)
     wiring = attempt(wire, outer, inner) or Wiring()
     inserted = {insertion.inner for insertion in wiring.insertions}
-    model, insertions = attempt(simulation_model, parts, inner, inserted), ()
-    if model is not None:
-        model, insertions = rename(model, wiring)
+    model = attempt(simulation_model, parts, inner, inserted)
     method = sampling_method(inner, model, rows or ())
+    single = inner.method.name == "sampling" and inner.method["samples"].value == 1
+    if single and outer.method.name in ("snowpac", "adaptive_trust_region"):
+        message = f"{outer.method.name} needs standard errors, and one sample has none"
+        inner.method["samples"].fault(message, index=0)
+    renamed, insertions = rename(need(model), wiring)
+    method = replace(method, model=renamed)
     tagging = bool(outer.model["nested"]["hierarchical_tagging"])
     variables, names = outer.declared.variables, outer.responses.names
     return NestedModel(variables, names, need(rows), method, insertions, tagging)

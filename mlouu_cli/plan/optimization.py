@@ -2,20 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 from mlouu_cli.deck.faults import attempt, need
 from mlouu_cli.deck.tree import Node
-from mlouu_cli.deck.wording import choose_among, listed, quoted
+from mlouu_cli.deck.wording import listed
 from mlouu_cli.optimize.options import Problem, TrustRegionOptions
-from mlouu_cli.plan.lists import bounds, matrix
+from mlouu_cli.plan.design_space import read_linear, read_scaling
 from mlouu_cli.plan.records import Model, NestedModel, Optimization, Variable
 from mlouu_cli.plan.stage import Stage
-
-_MATRIX = "linear_inequality_constraint_matrix"
-_LINEAR_BOUNDS = ("linear_inequality_lower_bounds", "linear_inequality_upper_bounds")
-_SCALE_TYPES = ("none", "auto", "value", "log")
 
 
 def optimization_method(stage: Stage, model: Model | None) -> Optimization:
@@ -24,17 +19,18 @@ def optimization_method(stage: Stage, model: Model | None) -> Optimization:
     _check_responses(stage)
     options = _options(method)
     design = _design(stage)
-    linear, scaling = attempt(_linear, stage, design), attempt(_scaling, stage, design)
+    linear = attempt(read_linear, stage, design)
+    scaling = read_scaling(stage, design, linear)
     problem = Problem(
         start=tuple(float(variable.initial) for variable in design),
         lower=tuple(float(variable.lower) for variable in design),
         upper=tuple(float(variable.upper) for variable in design),
         maximize=responses.maximize,
-        constraint_lower=tuple(map(float, responses.lower)),
-        constraint_upper=tuple(map(float, responses.upper)),
+        constraint_lower=responses.lower,
+        constraint_upper=responses.upper,
         common_samples=isinstance(model, NestedModel) and model.inner.fixed_seed,
-        **need(linear),
-        **need(scaling),
+        **need(linear)._asdict(),
+        **scaling._asdict(),
     )
     name: Any = method.name
     seed = method["seed"].setting if method.takes("seed") else None
@@ -98,60 +94,3 @@ def _options(method: Node) -> TrustRegionOptions:
         constraint_tolerance=method["constraint_tolerance"].setting,
         convergence_tolerance=method["convergence_tolerance"].setting,
     )
-
-
-def _linear(stage: Stage, design: Sequence[Variable]) -> dict[str, Any]:
-    """Old decks have the linear constraints in the method block."""
-    owners = (stage.declared.block, stage.method)
-    for keyword in (_MATRIX, *_LINEAR_BOUNDS):
-        if all(owner[keyword] for owner in owners):
-            stage.method[keyword].fail(f"{keyword} is given in the variables block too")
-    node, lower, upper = (owners[0][key] or owners[1][key] for key in (_MATRIX, *_LINEAR_BOUNDS))
-    if not node and (lower or upper):
-        (lower or upper).fail(f"{(lower or upper).name} needs a {_MATRIX}")
-    names = listed((variable.name for variable in design), "and")
-    rows = matrix(node, len(design), f"the coefficients of {names}")
-    labels = [f"linear constraint {number}" for number in range(1, len(rows) + 1)]
-    lows, highs = bounds(lower, upper, labels, "row")
-    return {
-        "linear_matrix": tuple(rows),
-        "linear_lower": tuple(map(float, lows)),
-        "linear_upper": tuple(map(float, highs)),
-    }
-
-
-def _scaling(stage: Stage, design: Sequence[Variable]) -> dict[str, Any]:
-    group = stage.declared.block["continuous_design"]
-    kinds, scales = group["scale_types"], group["scales"]
-    if not (kinds or scales):
-        return {}
-    if not stage.method["scaling"]:
-        unused = kinds or scales
-        unused.warn(
-            f"as in Dakota, {unused.name} has no effect without `scaling` in the method block"
-        )
-        return {}
-    own = [variable for variable in design if variable.role == "design"]
-    lengths = scales.each(group.value, "variable", shared=True) or (None,) * group.value
-    types = kinds.each(group.value, "variable", shared=True) or ("value",) * group.value
-    for index, (variable, kind, length) in enumerate(zip(own, types, lengths, strict=False)):
-        if kind not in _SCALE_TYPES:
-            kinds.fail(
-                f"there is no scale type {quoted(kind)}", choose_among(kind, _SCALE_TYPES), index
-            )
-        if kind == "value" and not length:
-            scales.fail(
-                f"the scale type 'value' needs a scale other than 0 for {variable.name}",
-                index=index,
-            )
-        if kind == "log" and (float(variable.initial) <= 0 or -float("inf") < variable.lower <= 0):
-            kinds.fail(f"log scaling needs {variable.name} to start and stay above 0", index=index)
-    pairs = [*zip(types, lengths, strict=True)][: len(own)] + [("none", None)] * (
-        len(design) - len(own)
-    )
-    return {
-        "scales": tuple(
-            abs(length) if kind == "value" and length else None for kind, length in pairs
-        ),
-        "logarithmic": tuple(kind == "log" for kind, _ in pairs),
-    }

@@ -28,7 +28,6 @@ _DOMAINS = ("continuous", "integer", "string", "real")
 
 def study_points(stage: Stage, folder: Path) -> tuple[Point, ...]:
     method, variables = stage.method, stage.active
-    method.check_complete()
     match method.name:
         case "vector_parameter_study":
             return _vector(method, variables)
@@ -36,9 +35,12 @@ def study_points(stage: Stage, folder: Path) -> tuple[Point, ...]:
             return _centered(method, variables)
         case "multidim_parameter_study":
             return _grid(method["partitions"], variables)
-    if method["import_points_file"]:
-        return imported_points(stage, folder)
-    return _listed(method["list_of_points"], variables)
+    node = method.one_of("points")
+    return (
+        _listed(node, variables)
+        if node.name == "list_of_points"
+        else imported_points(stage, folder)
+    )
 
 
 def _listed(node: Node, variables: Sequence[Variable]) -> tuple[Point, ...]:
@@ -105,7 +107,7 @@ def _axis(variable: Variable, count: int, node: Node, index: int) -> list[Value]
     if variable.elements:
         lower, upper = 0, len(variable.elements) - 1
     if not math.isfinite(upper - lower):
-        fix = "Give it lower_bounds and upper_bounds, or 0 partitions, or choose others with `active`."
+        fix = "Give it lower_bounds and upper_bounds, or 0 partitions."
         node.fail(f"{variable.name} has no bounds to partition", fix, index)
     return _line(variable, lower, (upper - lower) / count, range(count + 1), node, index)
 

@@ -77,5 +77,5 @@ def _costs(
             node.miscounted("there is no solution_level_control", "the control, or a single cost")
         values = listed(map(str, settings), "and")
         but = f"{control.name} has {counted(count, 'level')} ({values})"
-        node.miscounted(but, "one cost for each level")
+        node.miscounted(but, "one cost for each level", count)
     return costs

@@ -28,7 +28,7 @@ class Stage:
     model: Node
     """The model block. It is false if the deck has none."""
     members: tuple[Node, ...]
-    """The blocks of the single models that make it up, the finest last. None, if it is nested."""
+    """The blocks of the single models that make it up, the finest last. Empty if it is nested."""
     declared: Declared
     """With the active variables marked."""
     responses: Responses
@@ -36,7 +36,11 @@ class Stage:
     @property
     def active(self) -> tuple[Variable, ...]:
         """The active variables, provided that everything about them is known."""
-        return self.declared.sound(self.declared.variables.active) or need(None)
+        declared = self.declared
+        active = declared.variables.active
+        if not declared.sure_names or any(variable.name in declared.broken for variable in active):
+            raise Abandoned
+        return active
 
 
 def set_stage(parts: Parts, block: Node) -> Stage:
@@ -53,7 +57,6 @@ def set_stage(parts: Parts, block: Node) -> Stage:
 def _members(parts: Parts, model: Node) -> tuple[Node, ...]:
     if not model["surrogate"]:
         return () if model["nested"] else (model,)
-    model["surrogate"].check_complete()
     last = model["surrogate"]["ensemble"].one_of("members")
     pointers = (
         [last["approximation_models"], last] if last.takes("approximation_models") else [last]
@@ -84,31 +87,35 @@ def _owner(parts: Parts, model: Node, members: tuple[Node, ...], kind: str) -> N
     return members[-1] if adrift else model
 
 
+def _view(method: Node, declared: Declared, responses: Responses) -> tuple[str, str]:
+    """Which variables are active by Dakota's rule, and the keyword that decides it."""
+    if chosen := declared.block["active"]:
+        return need(chosen.choice), f"active {chosen.choice}"
+    if responses.has_objectives:
+        return "design", "objective_functions"
+    if method.name in OPTIMIZERS:
+        return "design", method.name
+    return "uncertain" if method.name in SAMPLERS else "all", method.name
+
+
 def _activate(method: Node, declared: Declared, responses: Responses) -> Declared:
-    """Dakota's rule: an explicit choice, else what the responses imply, else what the method does."""
-    chosen = declared.block["active"]
-    if chosen:
-        view, reason = need(chosen.choice), f"active {chosen.choice}"
-    elif responses.has_objectives or method.name in OPTIMIZERS:
-        view = "design"
-        reason = "objective_functions" if responses.has_objectives else method.name
-    else:
-        view, reason = "uncertain" if method.name in SAMPLERS else "all", method.name
+    view, reason = _view(method, declared, responses)
     roles = _ROLES.get(view, (view,))
     members = tuple(replace(v, active=v.role in roles) for v in declared.variables.members)
-    idle = [v.name for v in members if v.role in _UNCERTAIN and not v.active]
     if not any(variable.active for variable in members):
+        cause = f"there are no {view} variables"
+        cause += "" if reason == method.name else f", which {reason} makes the active ones"
         fix = "Declare some, or choose others with `active` in the variables block."
-        message = f"{method.name} has nothing to vary: {reason} asks for {view} variables, and there are none"
-        declared.fail(method, message, fix)
+        declared.fail(method, f"{method.name} has nothing to vary: {cause}", fix)
     if method.name in SAMPLERS:
+        idle = [v.name for v in members if v.role in _UNCERTAIN and not v.active]
         if idle and view not in _UNCERTAIN:
             method.warn(
                 f"{reason} makes {method.name} vary the {view} variables, and leave the uncertain "
                 f"{listed(idle, 'and')} fixed; write `active uncertain` in the variables block to "
                 "sample those instead"
             )
-        members = tuple(_with_law(variable) for variable in members)
+        members = tuple(map(_with_law, members))
     return replace(declared, variables=replace(declared.variables, members=members))
 
 

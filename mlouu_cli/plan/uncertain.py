@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from itertools import pairwise
 
-from mlouu_cli.deck.faults import Abandoned, attempt, need
+from mlouu_cli.deck.faults import Abandoned, attempt
 from mlouu_cli.deck.tree import Node
 from mlouu_cli.plan.laws import Law, Parameter, law_faults
 from mlouu_cli.plan.lists import shares
@@ -36,23 +36,28 @@ _PARAMETERS = {
 
 def aleatory_laws(group: Node, law_name: str, names: Sequence[str]) -> list[Law]:
     """A law per variable of `group`."""
-    group.check_complete()
     sources = {
         _PARAMETERS.get(keyword, keyword): node
         for keyword, node in group.children.items()
         if keyword in (*_PARAMETERS, "abscissas", "counts", "ordinates")
     }
-    columns = {name: attempt(_column, group, node, len(names)) for name, node in sources.items()}
+    read = {name: attempt(_column, group, node, len(names)) for name, node in sources.items()}
+    columns = {name: column for name, column in read.items() if column is not None}
+    whole = len(columns) == len(read) and group.complete
+    # The other laws' parameters can be judged one by one, whichever of them are missing.
+    if not whole and (law_name == "lognormal" or law_name.startswith("histogram")):
+        raise Abandoned
     laws = [
-        Law(law_name, {name: need(column)[index] for name, column in columns.items()})
+        Law(law_name, {name: column[index] for name, column in columns.items()})
         for index in range(len(names))
     ]
     faults = [(index, fault) for index, law in enumerate(laws) for fault in law_faults(law)]
     for index, fault in faults:
-        node = sources.get(fault.parameter, group)
-        at = index if node.name in _PARAMETERS else None
-        node.fault(f"the {fault.parameter} of {names[index]} {fault.reason}", index=at)
-    if faults:
+        if fault.parameter in columns:
+            node = sources[fault.parameter]
+            at = index if node.name in _PARAMETERS else None
+            node.fault(f"the {fault.parameter} of {names[index]} {fault.reason}", index=at)
+    if faults or not whole:
         raise Abandoned
     return laws
 

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 from mlouu_cli.deck.faults import Abandoned, attempt, need
+from mlouu_cli.deck.keywords import Keyword
 from mlouu_cli.deck.tree import Node
 from mlouu_cli.deck.wording import choose_among, counted, quoted
 from mlouu_cli.plan.groups import read_group
@@ -32,12 +33,6 @@ class Declared:
     def by_name(self) -> dict[str, Variable]:
         return {variable.name: variable for variable in self.variables.members}
 
-    def sound(self, variables: tuple[Variable, ...]) -> tuple[Variable, ...]:
-        """`variables`, provided that everything about them is known."""
-        if not self.sure_names or any(variable.name in self.broken for variable in variables):
-            raise Abandoned
-        return variables
-
     def named(self, node: Node, index: int = 0) -> Variable:
         """The variable that value number `index` of `node` names."""
         name = node.values[index]
@@ -54,52 +49,59 @@ class Declared:
             node.fault(message, fix, index)
         raise Abandoned
 
-    def of_each_type(self) -> dict[object, list[Variable]]:
-        types: dict[object, list[Variable]] = {}
+    def of_each_type(self) -> dict[Keyword, list[Variable]]:
+        types: dict[Keyword, list[Variable]] = {}
         for variable in self.variables.members:
             types.setdefault(self.groups[variable.name].keyword, []).append(variable)
         return types
 
 
+class _Group(NamedTuple):
+    """The variables of one type. Where a fault hides them, stand-ins let other checks go on."""
+
+    node: Node
+    variables: list[Variable]
+    named: bool
+    sound: bool
+
+
 def read_variables(block: Node) -> Declared:
-    present = [
-        (kind, group)
-        for kind in VARIABLE_TYPES
-        if (group := reduce(Node.__getitem__, kind.path.split(), block))
-    ]
-    parts = [attempt(_read_type, kind, group) for kind, group in present]
-    groups: dict[str, Node] = {}
-    members: list[Variable] = []
-    broken: set[str] = set()
-    sure_names = not block.incomplete
-    for (_, group), part in zip(present, parts, strict=True):
-        variables, named, sound = need(part)
-        for index, variable in enumerate(variables):
-            if variable.name in groups:
-                message = f"another variable is already named {quoted(variable.name)}"
-                group["descriptors"].fault(message, index=index)
-                sure_names = False
-            groups[variable.name] = group
-        members += variables
-        broken |= set() if sound else {variable.name for variable in variables}
-        sure_names &= named
-    if not members and sure_names:
-        block.fail(
-            "the variables block declares no variable", "`mlouu help variables` lists the types."
-        )
+    nodes = {kind: reduce(Node.__getitem__, kind.path.split(), block) for kind in VARIABLE_TYPES}
+    attempts = [attempt(_read_group, kind, node) for kind, node in nodes.items() if node]
+    groups = [need(group) for group in attempts]
+    members = [variable for group in groups for variable in group.variables]
+    owners = _owners(groups)
+    if not members and not block.incomplete:
+        fix = "`mlouu help variables` lists the types."
+        block.fail("the variables block declares no variable", fix)
     correlations = attempt(_correlations, block["uncertain_correlation_matrix"], members) or ()
-    variables = Variables(tuple(members), correlations)
-    return Declared(block, variables, groups, frozenset(broken), sure_names)
+    named = all(group.named for group in groups) and len(owners) == len(members)
+    return Declared(
+        block,
+        Variables(tuple(members), correlations),
+        owners,
+        frozenset(v.name for group in groups if not group.sound for v in group.variables),
+        sure_names=named and not block.incomplete,
+    )
 
 
-def _read_type(kind: VariableType, group: Node) -> tuple[list[Variable], bool, bool]:
-    """The variables, whether their names are the deck's, and whether the rest is."""
-    count, labels = group.value, group["descriptors"]
-    given = attempt(descriptors, labels, count, "variable")
-    names = given or [f"{kind.stem}_{number}" for number in range(1, count + 1)]
-    variables = attempt(read_group, group, kind, names)
+def _read_group(kind: VariableType, node: Node) -> _Group:
+    given = attempt(descriptors, node["descriptors"], node.value, "variable")
+    names = given or [f"{kind.stem}_{number}" for number in range(1, node.value + 1)]
+    variables = attempt(read_group, node, kind, names)
     stand_ins = [Variable(name, kind.role, kind.domain, 0) for name in names]
-    return variables or stand_ins, given is not None, variables is not None
+    return _Group(node, variables or stand_ins, given is not None, variables is not None)
+
+
+def _owners(groups: list[_Group]) -> dict[str, Node]:
+    owners: dict[str, Node] = {}
+    for group in groups:
+        for index, variable in enumerate(group.variables):
+            if variable.name in owners:
+                message = f"another variable is already named {quoted(variable.name)}"
+                group.node["descriptors"].fault(message, index=index)
+            owners[variable.name] = group.node
+    return owners
 
 
 def _correlations(node: Node, members: list[Variable]) -> tuple[tuple[float, ...], ...]:
@@ -109,7 +111,7 @@ def _correlations(node: Node, members: list[Variable]) -> tuple[tuple[float, ...
     values, size = node.values, len(names)
     if len(values) != size * size:
         but = f"needs {size * size} for {counted(size, 'aleatory variable')}"
-        node.miscounted(but, "the whole matrix, row by row")
+        node.miscounted(but, "the whole matrix, row by row", size * size)
     # Imported here because it needs NumPy, which `mlouu check` otherwise does without.
     from mlouu_cli.plan.copula import correlation_faults
 
