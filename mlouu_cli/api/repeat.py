@@ -10,8 +10,9 @@ from mlouu_cli.errors import MlouuError, UsageError
 from mlouu_cli.plan.records import Plan
 from mlouu_cli.report.progress import Display
 from mlouu_cli.report.record import Record
-from mlouu_cli.report.record_files import Snapshots, read_record, write_results
+from mlouu_cli.report.record_files import read_record, write_results
 from mlouu_cli.report.replicates import replicates_record
+from mlouu_cli.report.snapshots import Snapshots
 from mlouu_cli.simulate.cpus import available_cpus
 from mlouu_cli.simulate.signals import stop_on_signals
 from mlouu_cli.study.findings import simulation_model
@@ -50,8 +51,7 @@ def run_replicates(plan: Plan, request: Request, count: int, display: Display) -
 
         snapshots = Snapshots(output.folder, lambda: describe("running"))
         with recording_stops(plan, output, describe):
-            snapshots.refresh()
-            with run_in_workers(plan, requests, workers) as arrivals:
+            with snapshots, run_in_workers(plan, requests, workers) as arrivals:
                 for finished in arrivals:
                     runs.update(finished)
                     display.update(

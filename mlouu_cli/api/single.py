@@ -5,13 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import chdir, contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from mlouu_cli.errors import MlouuError, StoreError
 from mlouu_cli.plan.records import Plan
 from mlouu_cli.report.progress import Display, progress_facts
-from mlouu_cli.report.record import Record, build_record
-from mlouu_cli.report.record_files import Snapshots, write_results
+from mlouu_cli.report.record import Record, build_record, cost_record
+from mlouu_cli.report.record_files import write_results
+from mlouu_cli.report.snapshots import Snapshots
 from mlouu_cli.report.tabular import Tables
 from mlouu_cli.simulate.signals import stop_on_signals
 from mlouu_cli.simulate.storage.restart import write_restart
@@ -64,12 +66,14 @@ def run_plan(plan: Plan, request: Request, display: Display) -> Record:
 
         seed = output.seeds.seed if is_random(plan.method) else None
         findings = Findings.before_start(plan, seed, emit)
-        snapshots = Snapshots(output.folder, lambda: build_record(findings))
+        snapshots = Snapshots(
+            output.folder, partial(build_record, findings), partial(cost_record, findings.ledger)
+        )
         with recording_stops(plan, output, stopped):
             tables = Tables(plan, output.folder if replica else None)
-            snapshots.refresh()
             suffix = f".r{request.replicate}" if replica else ""
-            run_study(findings, output.seeds, output.store, emit, jobs=request.jobs, suffix=suffix)
+            with snapshots:
+                run_study(findings, output.seeds, output.store, emit, request.jobs, suffix)
             record = build_record(findings)
             _leave(plan, output, record)
         output.mark_finished()
@@ -80,7 +84,7 @@ def run_plan(plan: Plan, request: Request, display: Display) -> Record:
 def recording_stops(
     plan: Plan, output: Output, describe: Callable[[str, str], Record]
 ) -> Iterator[None]:
-    """Leaves the record that `describe` makes of a status and a message if the body is cut short."""
+    """If the body is cut short, leaves the record `describe` makes of a status and a message."""
     try:
         yield
     except (MlouuError, KeyboardInterrupt) as error:

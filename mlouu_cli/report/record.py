@@ -13,6 +13,7 @@ from mlouu_cli.plan.formulas import formula
 from mlouu_cli.plan.records import NestedModel, Optimization, Plan, Sampling
 from mlouu_cli.report.design_record import history_record, optimization_record
 from mlouu_cli.study.findings import Findings, sampling_method
+from mlouu_cli.study.ledger import Ledger
 from mlouu_cli.version import __version__
 
 Record = dict[str, Any]
@@ -24,12 +25,7 @@ HISTOGRAM_BINS = 30
 def build_record(findings: Findings) -> Record:
     method, ledger = findings.plan.method, findings.ledger
     record = heading(findings.plan, findings.seed, findings.status, findings.message)
-    record["cost"] = {
-        "equivalent_evaluations": ledger.equivalent_evaluations,
-        "simulations": sum(ledger.tally.simulations.values()),
-        "reused": ledger.tally.reused,
-        "failed": ledger.tally.failed,
-    }
+    record |= cost_record(ledger)
     if isinstance(method, Optimization):
         record |= optimization_record(method, findings)
     sampling = sampling_method(method)
@@ -49,6 +45,16 @@ def build_record(findings: Findings) -> Record:
 def heading(plan: Plan, seed: int | None, status: str, message: str) -> Record:
     record = {"format": FORMAT, "status": status, "message": message, "method": plan.method.name}
     return record | ({} if seed is None else {"seed": seed}) | {"version": __version__}
+
+
+def cost_record(ledger: Ledger) -> Record:
+    cost = {
+        "equivalent_evaluations": ledger.equivalent_evaluations,
+        "simulations": ledger.tally.simulations.total(),
+        "reused": ledger.tally.reused,
+        "failed": ledger.tally.failed,
+    }
+    return {"cost": cost}
 
 
 def deck_record(plan: Plan) -> Record:

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import json
 import os
-import time
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -13,10 +11,6 @@ from mlouu_cli.errors import StoreError, UsageError
 from mlouu_cli.report.record import FORMAT, Record
 from mlouu_cli.simulate.storage.lock import lock_owner
 from mlouu_cli.study.layout import PROGRESS, RESULTS, find_output
-
-SNAPSHOT_SECONDS = 1.0
-SNAPSHOT_SHARE = 0.03
-"""The most of a study's time that snapshots may take."""
 
 
 def write_results(folder: Path, record: Record) -> None:
@@ -31,23 +25,10 @@ def write_results(folder: Path, record: Record) -> None:
     (folder / PROGRESS).unlink(missing_ok=True)
 
 
-class Snapshots:
-    """Keeps progress.json fresh, for `mlouu status` and for a study killed without warning."""
-
-    def __init__(self, folder: Path, describe: Callable[[], Record]) -> None:
-        self._path = folder / PROGRESS
-        self._describe = describe
-        self._due = 0.0
-
-    def refresh(self) -> None:
-        start = time.monotonic()
-        if start < self._due:
-            return
-        # A snapshot is a courtesy. The store reports a full disk, with more to say.
-        with suppress(OSError):
-            _replace(self._path, json.dumps(self._describe(), allow_nan=False), durable=False)
-        end = time.monotonic()
-        self._due = end + max(SNAPSHOT_SECONDS, (end - start) / SNAPSHOT_SHARE)
+def write_progress(folder: Path, record: Record) -> None:
+    # A snapshot is a courtesy. The store reports a full disk, with more to say.
+    with suppress(OSError):
+        _replace(folder / PROGRESS, json.dumps(record, allow_nan=False), durable=False)
 
 
 def read_record(place: Path) -> tuple[Path, Record]:

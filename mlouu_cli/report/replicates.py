@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 import statistics
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from mlouu_cli.plan.records import Plan
 from mlouu_cli.report.record import Record, deck_record, heading, strict
+from mlouu_cli.report.wording import named_estimates
 
 _WORST_FIRST = ("budget_exhausted", "iteration_limit", "completed", "converged")
 _COSTS = ("equivalent_evaluations", "simulations", "reused", "failed")
@@ -40,25 +41,10 @@ def replicates_record(
 def _quantities(runs: Sequence[Record]) -> list[Record]:
     columns: dict[str, list[Record]] = {}
     for run in runs:
-        for name, estimate in dict(_estimates(run)).items():
+        for name, estimate in dict(named_estimates(run)).items():
             if estimate["value"] is not None:
                 columns.setdefault(name, []).append(estimate)
     return [_spread(name, estimates) for name, estimates in columns.items()]
-
-
-def _estimates(run: Record) -> Iterator[tuple[str, Record]]:
-    if "best" in run:
-        yield from ((name, {"value": value}) for name, value in run["best"]["variables"].items())
-        yield from run["best"]["responses"].items()
-        return
-    for response, moments in run.get("statistics", {}).items():
-        yield from ((f"{kind}({response})", estimate) for kind, estimate in moments.items())
-    formulas = run.get("scalarization_formulas", ())
-    yield from zip(formulas, run.get("scalarizations", ()), strict=True)
-    yield from ((mapping["formula"], mapping) for mapping in run.get("level_mappings", ()))
-    for entry in () if "statistics" in run else run.get("history", ()):
-        for name, estimate in entry.get("responses", {}).items():
-            yield f"{name} at point {entry['evaluation']}", estimate
 
 
 def _spread(name: str, estimates: Sequence[Record]) -> Record:

@@ -11,6 +11,7 @@ from rich.text import Text
 
 from mlouu_cli.report.numbers import number, with_error
 from mlouu_cli.report.record import Record
+from mlouu_cli.report.wording import constraint_text, level_name
 
 SHOWN_POINTS = 20
 SHOWN_COLUMNS = 5
@@ -49,7 +50,7 @@ class _Page:
         self._table([title, "value"], [(n, number(v, 8)) for n, v in best["variables"].items()])
         objective = record["objective"]
         goals = [(objective["name"], f"{objective['sense']} {objective['formula']}")]
-        goals += [(limit["name"], _limit(limit)) for limit in record["constraints"]]
+        goals += [(limit["name"], constraint_text(limit)) for limit in record["constraints"]]
         rows = [(name, goal, self._estimate(best["responses"][name])) for name, goal in goals]
         self._table(["Response", "goal", "estimate"], rows, left=2)
         if record["constraints"] or not best["feasible"]:
@@ -94,7 +95,7 @@ class _Page:
     def levels(self, levels: Sequence[Record]) -> None:
         rows = [
             (
-                _level_name(level),
+                level_name(level),
                 number(level.get("cost"), 4),
                 str(level["samples"]),
                 f"{level['cost_share']:.0%}",
@@ -164,14 +165,3 @@ class _Page:
         if table.row_count:
             self._console.print()
             self._console.print(table)
-
-
-def _limit(constraint: Record) -> str:
-    lower = f"{number(constraint['lower'])} <= " if "lower" in constraint else ""
-    upper = f" <= {number(constraint['upper'])}" if "upper" in constraint else ""
-    return lower + constraint["formula"] + upper
-
-
-def _level_name(level: Record) -> str:
-    labels = [number(level[key]) for key in ("setting", "model") if key in level]
-    return f"{level['level']} ({labels[0]})" if labels else str(level["level"])

@@ -27,8 +27,7 @@ class Table:
         self._path, self._layout, self._precision = path, layout, precision
         self._rows = 0
         # Dakota aligns right until it has written an id that is aligned left.
-        left = layout.interface_id or (layout.header and layout.eval_id)
-        self._align = str.ljust if left else str.rjust
+        self._left = layout.interface_id or (layout.header and layout.eval_id)
         names = [counter] * layout.eval_id + ["interface"] * layout.interface_id
         names += [self._align(name, precision + 4) for name in variables]
         names += [self._align(name, NAME_WIDTH) for name in responses]
@@ -45,6 +44,10 @@ class Table:
             text = f"{value:.{self._precision}g}" if isinstance(value, float) else str(value)
             cells.append(self._align(text, self._precision + 4))
         return " ".join(cells) + " \n"
+
+    def _align(self, text: str, width: int) -> str:
+        padding = " " * (width - len(text.encode()))  # Dakota counts bytes.
+        return text + padding if self._left else padding + text
 
     def _write(self, mode: str, lines: Iterable[str]) -> None:
         try:

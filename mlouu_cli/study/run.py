@@ -19,9 +19,8 @@ def run_study(
     seeds: Seeds,
     store: Store,
     emit: Emit,
-    *,
-    jobs: int | None = None,
-    suffix: str = "",
+    jobs: int | None,
+    suffix: str,
 ) -> None:
     """Runs `findings.plan`, filling `findings` as it goes.
 

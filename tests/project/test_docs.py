@@ -3,8 +3,9 @@
 import re
 
 import pytest
-from mlouu_cli.plan.build import load_plan
 from support import ROOT
+
+from mlouu_cli.plan.build import load_plan
 
 PAGES = [
     ROOT / "README.md",
