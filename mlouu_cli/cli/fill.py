@@ -12,7 +12,7 @@ from mlouu_cli.errors import UsageError
 _EPILOG = """\b
 Fields:
   {width}             a variable of the parameters file
-  {2*width + 0.5}     arithmetic: + - * / // % ** ( ) sqrt exp log sin min max ...
+  {2*width + 0.5}     arithmetic: + - * / ** ( ) sqrt exp log sin max ...
   {gap = 0.1}         a default, used unless the parameters file has gap
   \\{ and \\}           the delimiters themselves"""
 

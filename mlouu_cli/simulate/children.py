@@ -38,6 +38,8 @@ class Group:
         self.timed_out = False
         self.environment = dict(os.environb)
         """Copied once, as that takes a tenth of the time of starting a small driver."""
+        self.litter: list[str] = []
+        """Temporary files to remove while the next driver runs, when that delays nothing."""
         self._thread = threading.get_ident()
         self._driver: int | None = None
         self._ending = threading.Lock()
@@ -106,6 +108,7 @@ class Group:
                 timer = threading.Timer(seconds, self._time_out)
                 timer.daemon = True
                 timer.start()
+            self._sweep()
             return process.wait()
         except BaseException:
             self.stopped = True
@@ -129,7 +132,13 @@ class Group:
         self.timed_out = True
         self.end()
 
+    def _sweep(self) -> None:
+        while self.litter:
+            with suppress(OSError):
+                os.unlink(self.litter.pop())
+
     def _close(self) -> None:
+        self._sweep()
         with _lock:
             _groups.discard(self)
         self._files.close()

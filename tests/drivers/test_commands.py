@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from drivers.jobs import DOUBLE, NAMED, ONE, TWO, interface, message, run, script, tree, value
 
+from mlouu_cli.simulate.children import stop_children
 from mlouu_cli.simulate.external import background
 from mlouu_cli.simulate.job import Case, Job
 from mlouu_cli.simulate.runner import run_job
@@ -67,6 +68,7 @@ def test_the_drivers_output_stays_off_the_terminal(folder, capfd, scratch):
     script(folder / "driver.sh", "cat; seq 50000; seq 50000 >&2\n" + DOUBLE)
     assert value(run(interface(), folder)) == 3
     assert capfd.readouterr() == ("", "")
+    stop_children()
     assert tree(scratch) == []
 
 

@@ -18,6 +18,9 @@ PATIENCE_SECONDS = 5.0
 SETTLING_SECONDS = 1.0
 """A file that looks unfinished is taken as it is once it has not changed for this long."""
 
+Ending = tuple[int, bytes]
+"""A file's size and last byte."""
+
 _SUBMISSION = re.compile(rb"\b(sbatch|qsub|bsub|msub|condor_submit|flux\s+(batch|submit))\b")
 _SCRIPT_BYTES = 100_000
 
@@ -27,44 +30,39 @@ def await_results(
 ) -> None:
     """Returns when the results are whole or no more can be expected. Times the group out."""
     paths = [space.path(name) for name in space.answers()]
-    pause, changed, patience = 0.002, time.monotonic(), None
-    before = [_ending(path) for path in paths]
-    if (
-        all(before)
-        and not group.busy()
-        and (all(e and e[0] for e in before) or not _submits(space))
-    ):
+
+    def whole(endings: list[Ending]) -> bool:
+        return all(last in (b"\n", b"}", b"]") for _, last in endings) and usable()
+
+    before = list(map(_ending, paths))
+    if whole(before) or (_filled(before) and not group.busy()):
         return  # The driver did its work before it returned.
+    patience = math.inf if deadline or _submits(space) else PATIENCE_SECONDS
+    pause, changed = 0.002, time.monotonic()
     while not group.ended:
-        endings = [_ending(path) for path in paths]
-        if all(ending and ending[1] in b"\n}]" for ending in endings) and usable():
+        time.sleep(pause)
+        pause, now, endings = min(2 * pause, 0.2), time.monotonic(), list(map(_ending, paths))
+        if whole(endings):
             return
-        now = time.monotonic()
         if endings != before or group.busy():
             changed, before = now, endings
-        if patience is None:
-            patience = math.inf if deadline or _submits(space) else PATIENCE_SECONDS
-        if now - changed > _wait_for(endings, patience):
+        if now - changed > (SETTLING_SECONDS if _filled(endings) else patience):
             return
-        if deadline is not None and now > deadline:
-            group.timed_out = True
-        time.sleep(pause)
-        pause = min(2 * pause, 0.2)
+        group.timed_out = deadline is not None and now > deadline
 
 
-def _wait_for(endings: list[tuple[int, bytes] | None], patience: float) -> float:
-    """A queued job may create its file long before it fills it."""
-    return SETTLING_SECONDS if all(ending and ending[0] for ending in endings) else patience
+def _filled(endings: list[Ending]) -> bool:
+    """A queued job may create its file long before it writes to it."""
+    return all(size for size, _ in endings)
 
 
-def _ending(path: str) -> tuple[int, bytes] | None:
-    """A file's size and last byte."""
+def _ending(path: str) -> Ending:
     with suppress(OSError):
         if os.path.isfile(path):
             with open(path, "rb") as file:
                 size = file.seek(0, os.SEEK_END)
                 return size, os.pread(file.fileno(), 1, max(0, size - 1))
-    return None
+    return 0, b""
 
 
 def _submits(space: Workspace) -> bool:

@@ -103,11 +103,7 @@ def _start(step: Step, space: Workspace, group: Group, seconds: float | None) ->
         arguments = [commands.SHELL, "-c", _shell_line(step, space)]
     else:
         arguments = _arguments(step, space)
-        places = commands.search_places(arguments[0], space.folder, space.directory)
-        path = commands.find_program(arguments[0], places, space.directory)
-        if path is None:
-            raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT))
-        arguments[0] = path
+        arguments[0] = _program(arguments[0], space)
     environment = _environment(space, group)
     try:
         return group.run(arguments, space.directory, environment, seconds)
@@ -116,6 +112,16 @@ def _start(step: Step, space: Workspace, group: Group, seconds: float | None) ->
             raise
     # A script without a #! line.
     return group.run([commands.SHELL, *arguments], space.directory, environment, seconds)
+
+
+def _program(name: str, space: Workspace) -> str:
+    beside = f"{space.directory}/{name}"
+    if "/" not in name and os.access(beside, os.X_OK) and os.path.isfile(beside):
+        return beside  # The usual case, without taking PATH apart.
+    places = commands.search_places(name, space.folder, space.directory)
+    if path := commands.find_program(name, places, space.directory):
+        return path
+    raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT))
 
 
 def _arguments(step: Step, space: Workspace) -> list[str]:

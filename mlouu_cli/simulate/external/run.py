@@ -42,11 +42,11 @@ def run_external(job: Job) -> list[Success | Failure]:
         step, answers = _run(space, group)
         seconds = (time.monotonic() - started) / len(job.cases)
         clean = not any(isinstance(answer, str) for answer in answers)
-        if clean:
+        facts = [] if clean else _clear_up(step, space, group)
+        if clean and (litter := space.litter()):
+            group.litter += litter
+        elif clean:
             space.finish()
-            facts = []
-        else:
-            facts = _clear_up(step, space, group)
         stopped = group.stopped or (step.stopped and not group.timed_out)
         return [
             Failure(_message(job, case, answer, facts), seconds, stopped)

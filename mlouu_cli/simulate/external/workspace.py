@@ -28,6 +28,7 @@ class Workspace:
         """No other job uses it, now or later."""
         self._shared_names: list[str] = []
         """Those of `parameters` and `results` that the next job uses too."""
+        self._renamed: dict[str, str] = {}
         self._directory_apart = self._name_directory()
         self.parameters = self._name_file(interface.parameters_file, "dakota_params_")
         self.results = self._name_file(interface.results_file, "dakota_results_")
@@ -61,13 +62,23 @@ class Workspace:
             if not interface.allow_existing_results:
                 for name in self._variants(self.results):
                     _unlink(self.path(name))
-        shares: dict[str, int | None] = {self.parameters: None}
-        if self._several and interface.components:
-            shares |= {self.files_of(place)[0]: place for place in range(len(interface.drivers))}
+        shares: dict[str, int | None] = {
+            name: place for place, name in enumerate(self._variants(self.parameters)[:-1])
+        }
+        if not shares or interface.input_filter or interface.output_filter:
+            shares[self.parameters] = None
         for name, driver in shares.items():
             components = components_of(interface, driver)
             data = format_parameters(interface.parameters_format, job.cases, components, job.batch)
             _write_new(self.path(name), data)
+
+    def litter(self) -> list[str]:
+        """The job's files if all are temporary ones, whose names no other job will have."""
+        interface = self.job.interface
+        named = interface.parameters_file or interface.results_file
+        if named or interface.work_directory or interface.file_save:
+            return []
+        return self._variants(self.parameters) + self._variants(self.results)
 
     def finish(self) -> None:
         """Saves or removes the files and the directory, as the deck says."""
@@ -107,7 +118,8 @@ class Workspace:
 
     def kept(self) -> list[str]:
         names = self._variants(self.parameters) + self._variants(self.results)
-        return [path for name in names if os.path.lexists(path := self.path(name))]
+        paths = [self.path(self._renamed.get(name, name)) for name in names]
+        return list(filter(os.path.lexists, paths))
 
     @property
     def _saves_directory(self) -> bool:
@@ -158,8 +170,11 @@ class Workspace:
             _write_new(marker, b"")
 
     def _variants(self, name: str) -> list[str]:
-        drivers = len(self.job.interface.drivers) if self._several else 0
-        return [name, *(f"{name}.{driver + 1}" for driver in range(drivers))]
+        """Each driver's own file, if they have one each, and then the job's."""
+        interface = self.job.interface
+        if not self._several or (name == self.parameters and not interface.components):
+            return [name]
+        return [*(f"{name}.{driver + 1}" for driver in range(len(interface.drivers))), name]
 
     def _remove_files(self, *names: str) -> None:
         for name in names:
@@ -176,13 +191,14 @@ class Workspace:
 
     def _tag_shared_files(self) -> None:
         for name in self._shared_names:
-            tagged = name + self._tag
-            for old, new in zip(self._variants(name), self._variants(tagged), strict=True):
+            *own, _ = self._variants(name)
+            endings = {old: old.removeprefix(name) for old in own}
+            # As NAME.1, the job's own file would be taken for the first driver's of the next job.
+            endings[name] = ".0" if own else ""
+            for old, ending in endings.items():
+                self._renamed[old] = name + self._tag + ending
                 with suppress(FileNotFoundError):
-                    os.replace(self.path(old), self.path(new))
-        self.parameters += self._tag * (self.parameters in self._shared_names)
-        self.results += self._tag * (self.results in self._shared_names)
-        self._shared_names = []
+                    os.replace(self.path(old), self.path(self._renamed[old]))
 
 
 def _leaves(name: str) -> bool:

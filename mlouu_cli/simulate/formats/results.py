@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import os
+import re
 import stat
+from functools import lru_cache
 
 from mlouu_cli.simulate.formats.misfits import Misfit
+from mlouu_cli.simulate.formats.numbers import read_number
 from mlouu_cli.simulate.formats.results_json import parse_json
 from mlouu_cli.simulate.formats.results_standard import parse_standard
 from mlouu_cli.simulate.spec import InterfaceSpec, Signature
@@ -13,6 +16,9 @@ from mlouu_cli.text import decode
 
 MOST_BYTES = 2**24
 MORE_BYTES_PER_VALUE = 256
+
+_PLAIN_NUMBER = rb"(-?[0-9]{1,30}+(?:\.[0-9]*+)?+(?:[eE][-+][0-9]{2})?+)"
+_MOST_PLAIN_VALUES = 50
 
 Reading = list[float] | Misfit
 """One simulation's responses and then its metadata, or why there are none."""
@@ -35,6 +41,10 @@ def parse_results(
     data: bytes, interface: InterfaceSpec, signature: Signature, batch_size: int | None
 ) -> list[Reading]:
     """Raises `Misfit` for a fault of the whole file."""
+    if batch_size is None and interface.results_format == "standard":
+        plain = _plain_layout(signature.responses + signature.metadata, interface.labeled)
+        if plain and (match := plain.fullmatch(data)):
+            return [list(map(float, match.groups()))]
     text = decode(data).removesuffix("\x1a")  # The end-of-file mark of DOS programs.
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
@@ -44,6 +54,16 @@ def parse_results(
     if interface.results_format == "json":
         return parse_json(text, signature, batch_size)
     return parse_standard(text, signature, batch_size, interface.labeled)
+
+
+@lru_cache(maxsize=64)
+def _plain_layout(names: tuple[str, ...], labeled: bool) -> re.Pattern[bytes] | None:
+    """A short cut for the usual file: ordinary numbers in order, bare or with their own names."""
+    if len(names) > _MOST_PLAIN_VALUES or any(read_number(name) is not None for name in names):
+        return None
+    label = rb"(?: ++%s)" + (b"" if labeled else b"?")
+    entries = [_PLAIN_NUMBER + label % re.escape(name.encode()) for name in names]
+    return re.compile(rb" *+" + rb"[ \n]++".join(entries) + rb"[ \n]*+")
 
 
 def _contents(path: str, most_bytes: int) -> bytes:

@@ -25,7 +25,7 @@ _LISTS = {
 _ARRAYS = {"cv": float, "div": int, "drv": float, "asv": int, "dvv": int}
 
 
-def request(interface: InterfaceSpec, case: Case) -> dict[str, Any]:
+def request(interface: InterfaceSpec, case: Case, batch: int | None) -> dict[str, Any]:
     """What the function gets for one simulation."""
     signature = case.signature
     given: dict[str, Any] = {
@@ -47,7 +47,7 @@ def request(interface: InterfaceSpec, case: Case) -> dict[str, Any]:
     given["asv"] = [1] * len(signature.responses)
     given["dvv"] = list(signature.derivative_ids)
     given["analysis_components"] = list(interface.components)
-    given["eval_id"] = eval_label(case, None)
+    given["eval_id"] = eval_label(case, batch)
     if interface.numpy:
         given |= {key: np.array(given[key], kind) for key, kind in _ARRAYS.items()}
     return given
@@ -68,7 +68,7 @@ def run_callback(job: Job) -> list[Success | Failure]:
 
 
 def _answers(job: Job, call: Callable[[object], Any]) -> Sequence[object]:
-    requests = [request(job.interface, case) for case in job.cases]
+    requests = [request(job.interface, case, job.batch) for case in job.cases]
     if job.batch is None:
         return [call(requests[0])]
     answers = call(requests)
@@ -93,7 +93,9 @@ def _result(job: Job, case: Case, answer: object, seconds: float) -> Success | F
         except Misfit as misfit:
             cause = f"gave an unusable answer: {misfit}"
     driver = job.interface.drivers[0]
-    headline = f"simulation {eval_label(case, None)} failed: the Python driver '{driver}' {cause}"
+    headline = (
+        f"simulation {eval_label(case, job.batch)} failed: the Python driver '{driver}' {cause}"
+    )
     inputs = inputs_text(signature, case.values)
     facts = [("inputs", inputs), ("directory", str(job.folder)), ("raised at", trace)]
     return Failure(failure_text(headline, facts), seconds)

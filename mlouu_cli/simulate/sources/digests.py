@@ -25,5 +25,6 @@ def file_digest(path: str) -> str:
 
 
 def portable_name(path: str, folder: str) -> str:
-    """The same after `folder` is moved."""
-    return path.removeprefix(folder + os.sep)
+    """The same after `folder` is moved, whether or not a file outside it moves too."""
+    inside = path.removeprefix(folder + os.sep)
+    return inside if inside != path else os.sep + os.path.basename(path)

@@ -5,14 +5,14 @@ from __future__ import annotations
 import glob
 import os
 import re
-import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 
 from mlouu_cli.simulate.external import commands, staging
-from mlouu_cli.simulate.external.programs import INTERPRETERS, SHELLS, read_head
+from mlouu_cli.simulate.external.programs import INTERPRETERS, SHELLS
 from mlouu_cli.simulate.python import names
+from mlouu_cli.simulate.sources import kinds
 from mlouu_cli.simulate.sources.imports import local_imports
 from mlouu_cli.simulate.sources.mentions import UNKNOWN_PLACE, mentions
 from mlouu_cli.simulate.spec import InterfaceSpec
@@ -20,14 +20,6 @@ from mlouu_cli.text import decode
 
 LARGEST_SCRIPT_BYTES = 500_000
 LONGEST_PATH = 250
-
-_CODE = re.compile(r".*\.(py|sh|bash|csh|ksh|zsh|pl|rb|jl|[rRm]|awk|tcl|lua|js)")
-_TEMPLATE = re.compile(r"templ|tmpl|\btpl\b", re.IGNORECASE)
-_OUTPUT = re.compile(
-    r".*(\.(log|out|err|pid|lock|pyc|rst|swp|bak)|~)(\.\d+)*|\.(nfs|mlouu|#).*|log\..*"
-)
-_DECK_OR_TABLE = re.compile(r"\A%(eval_id|interface) |^[^#\n]*\banalysis_driver", re.MULTILINE)
-_SYSTEM = ("/bin/", "/sbin/", "/usr/", "/lib", "/etc/", "/dev/", "/proc/", "/sys/")
 
 
 @dataclass
@@ -49,8 +41,7 @@ def find_sources(spec: InterfaceSpec, folder: str) -> Sources:
         for _, command in commands.commands_of(spec):
             search.add_command(command)
     for component in spec.components:
-        for path in search.resolve(component, folder):
-            search.add_data(path, whole_tree=True)
+        search.add_component(component)
     return search.sources()
 
 
@@ -62,7 +53,8 @@ class _Search:
         self._named: dict[str, set[str]] = {}
         """By file, the words that name it."""
         self._written: set[str] = set()
-        self._linked: set[str] = set()
+        self._linked: dict[str, str] = {}
+        """By file that a simulation could write to, the name of its link in the work directory."""
         self._staged: dict[str, str] = {}
         """By name in the work directory, the original."""
         self._import_places = names.search_path(folder)
@@ -75,15 +67,22 @@ class _Search:
         if work is None:
             return
         for entry in work.link_files + work.copy_files:
+            named = os.path.exists(os.path.join(self._folder, entry))
             for source in staging.matches(entry, self._folder, work):
                 self._staged[os.path.basename(source)] = source
-                named = os.path.isfile(os.path.join(self._folder, entry))
-                copied_tree = entry in work.copy_files and os.path.dirname(source) != self._folder
-                for path in [source] if named else self._tree(source):
-                    sure = _is_program_or_template(path) or (named and entry in work.copy_files)
-                    (self._found.certain if sure else self._found.likely).add(path)
-                    if not (sure or copied_tree):
-                        self._linked.add(path)
+                # No simulation can write to the original of a copy, unless it lies among outputs.
+                safe = entry in work.copy_files and (named or os.sep in entry.removeprefix("./"))
+                alone = named and os.path.isfile(source)
+                for path in [source] if alone else self._tree(source, outputs=safe):
+                    if safe or kinds.is_template(path) or kinds.is_program(path):
+                        self._found.certain.add(path)
+                    else:
+                        self._linked[path] = os.path.basename(source)
+
+    def add_component(self, component: str) -> None:
+        for path in self.resolve(component, self._folder):
+            self._found.likely.update([path] if os.path.isfile(path) else [])
+            self.add_data(path, whole_tree=True)
 
     def add_module(self, driver: str) -> None:
         with suppress(ValueError):
@@ -99,7 +98,7 @@ class _Search:
             found = commands.find_program(program, places, self._cwd)
             interpreter = INTERPRETERS.fullmatch(os.path.basename(program))
             for path in filter(os.path.isfile, [*self.resolve(program, self._folder), found or ""]):
-                if not (interpreter or self._is_system(path)):
+                if not (interpreter or kinds.is_system(path, self._folder)):
                     self._add_code(os.path.normpath(path))
             if interpreter and "-m" in arguments[:-1]:
                 self.add_module(arguments[arguments.index("-m") + 1] + ":main")
@@ -113,7 +112,7 @@ class _Search:
             return
         for file in self._tree(path):
             self._named.setdefault(file, set()).add(word)
-            if _is_program(file) and word not in self._written:
+            if kinds.is_program(file) and word not in self._written:
                 self._add_code(file, certain=False)
 
     def resolve(self, word: str, home: str) -> list[str]:
@@ -127,7 +126,11 @@ class _Search:
             paths.append(os.path.join(self._staged[first], rest))
         elif first == os.pardir:
             paths.append(os.path.join(self._cwd, word))
-        paths = [p for p in dict.fromkeys(map(os.path.normpath, paths)) if not self._is_system(p)]
+        paths = [
+            p
+            for p in dict.fromkeys(map(os.path.normpath, paths))
+            if not kinds.is_system(p, self._folder)
+        ]
         if "*" in word and os.sep in word and "*" not in os.path.dirname(word):
             stems = [(os.path.dirname(path), os.path.basename(path)) for path in paths]
             return [os.path.join(d, name) for d, p in stems for name in glob.glob(p, root_dir=d)]
@@ -135,10 +138,14 @@ class _Search:
 
     def sources(self) -> Sources:
         found = self._found
-        written = {os.path.basename(word) for word in self._written}
+        written = set(map(os.path.basename, self._written))
+        # `> runs/$id.dat` fills a linked directory with files whose names are not known.
+        written |= {os.path.dirname(w) for w in self._written if re.search(r"[$*{]", w)}
         found.likely |= {path for path, words in self._named.items() if words - self._written}
-        found.likely -= {path for path in self._linked if os.path.basename(path) in written}
-        found.certain |= {p for p in found.likely if _is_template(p) and os.path.isfile(p)}
+        for path, link in self._linked.items():
+            if written.isdisjoint((link, os.path.basename(path))):
+                found.likely.add(path)
+        found.certain |= {p for p in found.likely if kinds.is_template(p) and os.path.isfile(p)}
         found.likely -= found.certain
         return found
 
@@ -177,56 +184,32 @@ class _Search:
             # The script may join a directory and a name that it gives apart.
             joined = [os.path.join(directory, word) for directory in directories[:10]]
             for path in [*paths, *filter(os.path.isfile, joined)]:
-                tree = (word in copied or _TEMPLATE.search(word)) and word not in written
+                tree = (word in copied or kinds.TEMPLATE.search(word)) and word not in written
                 inside = path.startswith(self._folder + os.sep)
-                if not self._is_system(path) and (inside or "." in word or _is_program(path)):
+                if not kinds.is_system(path, self._folder) and (
+                    inside or "." in word or kinds.is_program(path)
+                ):
                     self.add_data(path, whole_tree=bool(tree and inside), word=word)
         return directories
 
-    def _tree(self, path: str, above: tuple[str, ...] = ()) -> Iterator[str]:
-        """The files at or under `path`, without those that studies and editors leave."""
+    def _tree(self, path: str, outputs: bool = False, above: tuple[str, ...] = ()) -> Iterator[str]:
+        """The files at or under `path`. Those that look like outputs are left out, by default."""
         name = os.path.basename(path)
-        if self._is_made(path) or name in ("__pycache__", ".git"):
+        if self._is_made(path) or kinds.LITTER.fullmatch(name):
             return
         if not os.path.isdir(path):
-            if not (_OUTPUT.fullmatch(name) or _is_deck_or_table(path)) or _is_template(path):
+            unwanted = (not outputs and kinds.OUTPUT.fullmatch(name)) or kinds.is_deck_or_table(
+                path
+            )
+            if not unwanted or kinds.is_template(path):
                 yield path
         elif (real := os.path.realpath(path)) not in above:
             with suppress(OSError):
                 for inner in os.listdir(path):
-                    yield from self._tree(os.path.join(path, inner), (*above, real))
+                    yield from self._tree(os.path.join(path, inner), outputs, (*above, real))
 
     def _is_made(self, path: str) -> bool:
         files = filter(None, (self._spec.parameters_file, self._spec.results_file))
         if any(staging.is_tagged(path, os.path.join(self._folder, name)) for name in files):
             return True
         return staging.is_made_by_runs(path, self._folder, self._work)
-
-    def _is_system(self, path: str) -> bool:
-        """Such files differ between the nodes of a cluster, and change with every update."""
-        if path.startswith(self._folder + os.sep) and not path.startswith(sys.prefix + "/bin/"):
-            return False
-        return path.startswith((*_SYSTEM, sys.prefix + "/bin/", sys.base_prefix + "/bin/"))
-
-
-def _is_program(path: str) -> bool:
-    if not os.path.isfile(path) or INTERPRETERS.fullmatch(os.path.basename(path)):
-        return False
-    return bool(_CODE.fullmatch(path)) or read_head(path).startswith((b"#!", b"\x7fELF"))
-
-
-def _is_template(path: str) -> bool:
-    return _TEMPLATE.search(os.path.basename(path)) is not None
-
-
-def _is_program_or_template(path: str) -> bool:
-    return _is_template(path) or _is_program(path)
-
-
-def _is_deck_or_table(path: str) -> bool:
-    """Raising a budget in the deck must not make its simulations stale."""
-    if not os.path.isfile(path) or _CODE.fullmatch(path):
-        return False
-    with suppress(OSError), open(path, "rb") as file:
-        return _DECK_OR_TABLE.search(decode(file.read(100_000))) is not None
-    return False
