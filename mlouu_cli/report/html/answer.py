@@ -21,7 +21,8 @@ _MOMENTS = {"mean": "mean", "std_deviation": "sigma", "variance": "variance"}
 def design_answer(record: Record) -> Section:
     best, objective = record["best"], record["objective"]
     title = "Best design" if best.get("confirmed", True) else "Design so far"
-    section = Section("answer", title, _verdict(record))
+    section = Section("answer", title)
+    _add_verdict(section, record)
     goals = [(objective, f"{objective['sense']}imize {objective['formula']}")]
     goals += [(limit, constraint_text(limit, "≤")) for limit in record["constraints"]]
     for goal, text in goals[:MAX_CARDS]:
@@ -39,6 +40,11 @@ def design_answer(record: Record) -> Section:
     section.tables += _estimates_table(section, "Level mappings", _mappings(record))
     if any(card.svg for card in section.cards):
         section.notes.insert(0, _READING)
+    if "statistics" in record:
+        section.notes.append(
+            "The simulator's responses are from the latest estimate at this design. The objective "
+            "and constraints may draw on further samples, so the two need not add up exactly."
+        )
     return section
 
 
@@ -59,20 +65,19 @@ def statistics_answer(record: Record) -> Section:
     return section
 
 
-def _verdict(record: Record) -> str:
-    best, sentences = record["best"], []
+def _add_verdict(section: Section, record: Record) -> None:
+    best = record["best"]
     if not best.get("confirmed", True):
-        sentences.append(
+        section.alerts.append(
             "The optimizer had not finished, so these estimates are not confirmed by new "
             "samples and may be optimistic."
         )
-    if record["constraints"] or not best["feasible"]:
-        chance = best["feasibility_probability"]
-        sentences.append(
-            f"The design is {'feasible' if best['feasible'] else 'NOT shown to be feasible'}: "
-            f"the probability that it meets the constraints is {number(chance, 3)}."
-        )
-    return " ".join(sentences)
+    chance = number(best["feasibility_probability"], 3)
+    odds = f"The probability that it meets the constraints is {chance}."
+    if not best["feasible"]:
+        section.alerts.append(f"The design is NOT shown to be feasible. {odds}")
+    elif record["constraints"]:
+        section.text = f"The design counts as feasible. {odds}"
 
 
 def _accuracy(record: Record) -> str:

@@ -123,18 +123,18 @@ def _decay(levels: Sequence[Record], name: str, key: str) -> list[Chart]:
 def _histogram(run: Record, name: str, histogram: Record) -> Chart:
     axes = svg.new_axes(name, "simulations")
     edges = np.array(histogram["edges"])
-    axes.stairs(histogram["counts"], edges, fill=True, color=svg.BLUE, alpha=0.75, lw=0)
+    axes.bar(edges[:-1], histogram["counts"], np.diff(edges), align="edge", fc=svg.PALE, ec="white")
     if moments := run.get("statistics", {}).get(name):
         mean, sigma = svg.numbers(moments[kind]["value"] for kind in ("mean", "std_deviation"))
         if np.isfinite(mean + sigma):
             axes.axvline(mean, color=svg.ORANGE, label="estimated mean")
-            axes.axvline(mean - sigma, color=svg.ORANGE, lw=1, ls=":", label="± sigma")
-            axes.axvline(mean + sigma, color=svg.ORANGE, lw=1, ls=":")
+            axes.axvline(mean - sigma, color=svg.ORANGE, lw=1, ls="--", label="± sigma")
+            axes.axvline(mean + sigma, color=svg.ORANGE, lw=1, ls="--")
     svg.count_along(axes.yaxis)
     axes.locator_params("x", nbins=5)
     caption, levels = f"{name} in {sum(histogram['counts']):,} simulations", run.get("levels", ())
     if len(levels) > 1:
         caption += f" on level {level_name(levels[histogram['level']])}"
         if histogram["level"] < len(levels) - 1:
-            caption += ". The lines are estimates for the finest level, so they may be off centre"
+            caption += "; the lines are for the finest level"
     return svg.chart(axes, caption + ".")

@@ -48,6 +48,8 @@ class Section:
     anchor: str
     title: str
     text: str = ""
+    alerts: list[str] = field(default_factory=list)
+    """What must be read before the numbers."""
     cards: list[Card] = field(default_factory=list)
     charts: list[Chart] = field(default_factory=list)
     tables: list[Table] = field(default_factory=list)

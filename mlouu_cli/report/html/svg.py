@@ -18,7 +18,14 @@ from matplotlib.figure import Figure
 
 from mlouu_cli.report.html.parts import Chart
 
-BLUE, ORANGE, RED, GREY, INK = "#1f5fa8", "#d9730d", "#b3261e", "#9aa3ad", "#39424c"
+BLUE, PALE, ORANGE, RED, GREY, INK = (
+    "#1f5fa8",
+    "#9dbde0",
+    "#d9730d",
+    "#b3261e",
+    "#9aa3ad",
+    "#39424c",
+)
 STEPPED_COLOURS = matplotlib.colormaps["viridis"].resampled(32)
 """Few enough that a colour bar is drawn as shapes, not as a bitmap."""
 MAX_MARKS = 300
@@ -64,9 +71,11 @@ def page_style() -> Iterator[None]:
 
 
 def new_axes(x_label: str = "", y_label: str = "") -> Axes:
-    axes = Figure(figsize=(4.9, 3.0), layout="constrained").add_subplot()
+    # Fixed margins line the charts up, and save a layout engine's second drawing of each.
+    margins = {"left": 0.15, "right": 0.97, "bottom": 0.15, "top": 0.91}
+    axes = Figure(figsize=(4.9, 3.0)).subplots(gridspec_kw=margins)
     axes.set(xlabel=label(x_label), ylabel=label(y_label))
-    axes.locator_params(nbins=6)
+    axes.locator_params(nbins=6, steps=[1, 2, 5, 10])
     return axes
 
 
@@ -88,7 +97,7 @@ def thinned(count: int, limit: int = MAX_MARKS) -> np.ndarray:
 
 
 def count_along(axis: Axis) -> None:
-    axis.set_major_locator(ticker.MaxNLocator(6, integer=True, min_n_ticks=1))
+    axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
 
 
 def log_scale(axes: Axes, values: np.ndarray) -> None:
@@ -96,7 +105,8 @@ def log_scale(axes: Axes, values: np.ndarray) -> None:
     low, high = np.log10([values.min(), values.max()])
     axes.set_yscale("log")
     axes.set_ylim(10 ** max(np.floor(low - 0.05), -320), 10 ** np.ceil(high + 0.05))
-    axes.yaxis.set_major_locator(ticker.LogLocator(numticks=8))
+    multiples = (1, 2, 5) if np.ceil(high + 0.05) - np.floor(low - 0.05) <= 2 else (1,)
+    axes.yaxis.set_major_locator(ticker.LogLocator(subs=multiples, numticks=8))
     # The default labels are mathtext, which is switched off.
     axes.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axes.yaxis.set_minor_locator(ticker.NullLocator())
