@@ -1,0 +1,84 @@
+"""More samples at one design, for the constraints whose value decides where the answer lies."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from mlouu_cli.optimize.adaptive.anchor import Anchor
+from mlouu_cli.optimize.adaptive.effort import grown
+from mlouu_cli.optimize.adaptive.outlook import Aim, Outlook
+from mlouu_cli.optimize.adaptive.search import Search
+from mlouu_cli.optimize.boundary import Observation
+
+DECIDED = 3.0
+"""A constraint this many standard errors from its margin needs no more samples."""
+SLACK = 1.1
+"""An error this many times its goal is good enough."""
+MOST_DRIFT = 0.6
+"""Of the goal: the error that the way from the anchor to the incumbent may add."""
+MOST_ESTIMATES = 6.0
+"""The anchor costs at most so many of the inner method's estimates."""
+
+
+def firm_up(search: Search, outlook: Outlook) -> bool:
+    """Anchors at the incumbent, unless the anchor still serves. True if anything changed."""
+    anchor, aim, values = search.anchor, outlook.aim, outlook.local.values
+    way = search.offsets([anchor.index])[0]
+    drift = np.linalg.norm(way @ outlook.local.slope_deviates, axis=1)
+    errors = np.hypot(anchor.std_errors, drift)
+    unsure = _undecided(aim, values, errors, outlook.proposal.restoring)
+    if anchor.firm and anchor.index == search.centre:
+        return False
+    goal = anchor.accuracy.tight
+    loose = (drift > MOST_DRIFT * goal) | (anchor.std_errors > np.sqrt(2) * SLACK * goal)
+    if anchor.firm and not np.any(unsure & loose):
+        return False
+    fresh = search.archive.anchor(search.centre, search.effort)
+    assert fresh is not None
+    while unsure.any() and (better := _topped_up(search, fresh, unsure)):
+        fresh = better
+        aim = replace(aim, anchor=fresh)
+        unsure = _undecided(aim, fresh.values, fresh.std_errors, outlook.proposal.restoring)
+    search.anchor = replace(fresh, firm=True)
+    return True
+
+
+def pooled(search: Search, outlook: Outlook, confirmation: Observation) -> Anchor:
+    """An anchor at the incumbent that also knows what a confirmation found there."""
+    anchor, errors = search.anchor, confirmation.std_errors
+    # An output that did not vary in the search's samples may have in the confirmation's.
+    own = np.where(anchor.std_errors > 0, anchor.std_errors, 1e3 * errors)
+    total = np.hypot(own, errors)
+    share = np.divide(own, total, out=np.ones(len(own)), where=total > 0) ** 2
+    values = outlook.local.values + share * (confirmation.values - outlook.local.values)
+    accuracy = replace(anchor.accuracy, tight=np.maximum(anchor.accuracy.tight, errors))
+    return Anchor(search.centre, anchor.effort, values, np.sqrt(share) * errors, accuracy, True)
+
+
+def _undecided(aim: Aim, values: np.ndarray, errors: np.ndarray, restoring: bool) -> np.ndarray:
+    """(outputs,) bool. A constraint that no step can meet is decided if clearly broken."""
+    outputs = aim.limits.outputs
+    scores = aim.shortfalls(values) / np.where(errors > 0, errors, 1.0)[outputs]
+    near = (errors[outputs] > 0) & (scores > -DECIDED) & ~(restoring & (scores > 2 * DECIDED))
+    return np.isin(np.arange(len(values)), outputs[1:][near[1:]])
+
+
+def _topped_up(search: Search, anchor: Anchor, unsure: np.ndarray) -> Anchor | None:
+    """None if the errors meet their goal, or if the cost allows no more."""
+    archive, accuracy = search.archive, anchor.accuracy
+    goals = np.where(unsure & (accuracy.tight > 0), accuracy.tight, np.inf)
+    worst = int(np.argmax(anchor.std_errors / goals))
+    excess = anchor.std_errors[worst] / goals[worst]
+    if excess <= SLACK:
+        return None
+    reading = archive.readings(anchor.effort)[anchor.index]
+    losses = np.bincount(reading.levels, reading.deviates[:, worst] ** 2, len(anchor.effort))
+    if not losses.any():
+        # The error of a probability that no sample has shown yet.
+        losses = np.array(anchor.effort, float)
+    most_cost = min(MOST_ESTIMATES * accuracy.cost, accuracy.most_cost)
+    prices = archive.oracle.prices(anchor.effort)
+    effort = grown(anchor.effort, losses, losses.sum() / excess**2, prices, most_cost)
+    return None if effort == anchor.effort else archive.anchor(anchor.index, effort)

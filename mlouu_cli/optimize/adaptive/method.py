@@ -1,0 +1,123 @@
+"""The whole method: survey the levels, explore, refine, and confirm on independent samples."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mlouu_cli.errors import SimulationError
+from mlouu_cli.optimize.adaptive.anchor import Anchor
+from mlouu_cli.optimize.adaptive.archive import Archive
+from mlouu_cli.optimize.adaptive.boundary import Oracle, Survey
+from mlouu_cli.optimize.adaptive.explore import explore
+from mlouu_cli.optimize.adaptive.firming import pooled
+from mlouu_cli.optimize.adaptive.margins import quantile
+from mlouu_cli.optimize.adaptive.refine import LAST_STEPS, Ending, Refinement
+from mlouu_cli.optimize.adaptive.search import Search
+from mlouu_cli.optimize.adaptive.verdict import verdict
+from mlouu_cli.optimize.boundary import Observation, Observe, Optimum
+from mlouu_cli.optimize.limits import Limits, violation
+from mlouu_cli.optimize.options import Problem, TrustRegionOptions
+from mlouu_cli.optimize.space import Space
+
+START_TRIES = 30
+CONFIRMATIONS = 4
+NEAR_LIMIT = 2.5
+"""In standard errors beyond the confidence level: nearer constraints get a tight confirmation."""
+
+
+def adaptive_trust_region(
+    problem: Problem,
+    options: TrustRegionOptions,
+    oracle: Oracle,
+    seed: np.random.SeedSequence,
+    observe: Observe,
+) -> Optimum:
+    space, limits = Space(problem), Limits(problem, options.constraint_tolerance)
+    # One design of the budget is the confirmation's.
+    archive = Archive(space, oracle, options.max_evaluations - 1)
+    if space.size == 0 or archive.allowance < 2:
+        design = space.design(space.start)
+        ending = Ending.DESIGNS if space.size else Ending.TOLERANCE
+        return verdict(space, limits, options, design, _confirm(oracle, design, False), ending, 1)
+    anchor, survey = _start(archive, options, np.random.default_rng(seed))
+    search = Search(archive, limits, options, anchor, observe)
+    explore(search, survey)
+    _begin_refinement(search, anchor)
+    refinement = Refinement(search)
+    for attempt in range(1, CONFIRMATIONS + 1):
+        ending = refinement.run()
+        hopeful = _retreat_if_infeasible(search)
+        design = archive.design(search.centre)
+        estimate = _confirm(oracle, design, hopeful and _near_a_limit(search))
+        passed = np.all(limits.chances(estimate) >= options.feasibility_confidence)
+        steps_left = options.max_iterations - search.accepted
+        if passed or not hopeful or search.outlook is None or min(archive.room - 1, steps_left) < 1:
+            break
+        archive.allowance -= 1
+        search.anchor = pooled(search, search.outlook, estimate)
+        search.radius = max(search.radius, options.initial_size / 4)
+    return verdict(space, limits, options, design, estimate, ending, attempt)
+
+
+def _start(
+    archive: Archive, options: TrustRegionOptions, rng: np.random.Generator
+) -> tuple[Anchor, Survey]:
+    """The start, or if the simulator fails there, the first design that works ever farther off."""
+    space, point = archive.space, archive.space.start
+    for attempt in range(min(START_TRIES, archive.allowance)):
+        [index] = archive.add(point[None])
+        survey = archive.oracle.survey(archive.design(index))
+        if survey and (anchor := archive.anchor(index, survey.effort)):
+            return anchor, survey
+        radius = min(options.initial_size * 1.3**attempt, 2 * space.largest_radius)
+        step = rng.standard_normal((1, space.size))
+        step *= radius / np.linalg.norm(step)
+        point = space.start + space.region(space.start, radius).pull_in(step)[0]
+    raise SimulationError(
+        f"The simulator failed at the initial point and at the {attempt} designs tried around it."
+    )
+
+
+def _begin_refinement(search: Search, start: Anchor) -> None:
+    """Which levels help may have changed on the way from the start."""
+    archive, size = search.archive, search.options.initial_size
+    if search.centre != start.index:
+        survey = archive.oracle.survey(archive.design(search.centre))
+        search.anchor = (survey and archive.anchor(search.centre, survey.effort)) or search.anchor
+    search.radius = min(float(np.clip(search.radius, size / 4, size)), archive.space.largest_radius)
+    search.stumbled = False
+    search.switch(search.anchor.effort)
+    if archive.room > archive.space.size + LAST_STEPS:
+        search.measure_roughness()
+
+
+def _retreat_if_infeasible(search: Search) -> bool:
+    """Moves to the best design thought feasible, or else to the least infeasible. True if one is."""
+    outlook = search.outlook
+    if outlook is None or outlook.feasible:
+        return True
+    known = search.archive.readings(search.effort)
+    values = np.array([reading.values for reading in known.values()]) + outlook.local.shift
+    rows = outlook.aim.shortfalls(values)
+    broken = violation(rows, outlook.aim.scales)
+    best = np.lexsort((rows[:, 0], broken))[0]
+    search.centre = list(known)[best]
+    search.look()
+    return bool(broken[best] == 0)
+
+
+def _near_a_limit(search: Search) -> bool:
+    values = search.outlook.local.values if search.outlook else search.anchor.values
+    errors = search.anchor.accuracy.plain[search.limits.outputs]
+    reach = (quantile(search.options.feasibility_confidence) + NEAR_LIMIT) * errors
+    return bool(np.any(((errors > 0) & (search.limits.rows(values) > -reach))[1:]))
+
+
+def _confirm(oracle: Oracle, design: np.ndarray, tight: bool) -> Observation:
+    estimate = oracle.confirm(design, tight)
+    if estimate is None:
+        raise SimulationError(
+            f"The final design {design.tolist()} could not be confirmed: too many of its "
+            "simulations failed, or a statistic is not finite there."
+        )
+    return estimate

@@ -1,0 +1,56 @@
+"""Designs that are evaluated for what they tell the models."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mlouu_cli.optimize.adaptive.outlook import Outlook
+from mlouu_cli.optimize.geometry import SPAN_PIVOT, pivots
+from mlouu_cli.optimize.space import Region
+
+REUSE_REACH = 1.5
+"""In radii, how far off a design may be and still be worth more samples."""
+TWIN_LENGTH = 0.01
+"""In radii: so short that a smooth response hardly changes."""
+PROBE_TOLERANCES = 4.0
+PROBE_NOISES = 20.0
+"""A probe goes where the model rises by this many tolerances, and by this many times the noise."""
+STRETCHES = (1.0, 0.6, 1.5, 0.3)
+"""Later rounds of probes vary their length, which shows what a quadratic leaves out."""
+
+
+def worth_topping_up(known: np.ndarray, others: np.ndarray, radius: float) -> np.ndarray:
+    """Indices of those `others` (k, n) that span what the `known` offsets leave out."""
+    known, others = known / radius, others / radius
+    known = known[np.linalg.norm(known, axis=1) <= REUSE_REACH]
+    known = known[pivots(known, SPAN_PIVOT)]
+    missing = others - others @ np.linalg.pinv(known) @ known
+    missing[np.linalg.norm(others, axis=1) > REUSE_REACH] = 0.0
+    return pivots(missing, SPAN_PIVOT)
+
+
+def twin_step(stencil: np.ndarray) -> np.ndarray:
+    """(1, n): a short step within the stencil's hull, so within the bounds and linear limits."""
+    return TWIN_LENGTH * stencil[np.argmax(np.linalg.norm(stencil, axis=1))][None]
+
+
+def probe_steps(
+    outlook: Outlook, region: Region, goal: float, reach: float, turn: int
+) -> np.ndarray:
+    """Pairs of opposite steps along the directions that hold all but `goal` of the doubt."""
+    regret = outlook.regret
+    losses = regret.from_designs(reach)
+    order = np.argsort(losses, kind="stable")
+    chosen = order[np.cumsum(losses[order]) > goal][::-1]
+    if np.isinf(losses).any():
+        chosen = np.argsort(regret.curvatures + 1e300 * (regret.holds > 0), kind="stable")[:2]
+    rise = max(PROBE_TOLERANCES * outlook.tolerance, PROBE_NOISES * outlook.noise)
+    curvatures = np.maximum(regret.curvatures[chosen], 1e-300)
+    lengths = np.clip(np.sqrt(2 * rise) / np.sqrt(curvatures), outlook.radius / 30, region.radius)
+    steps = STRETCHES[turn % len(STRETCHES)] * lengths[:, None] * regret.directions[chosen]
+    steps = np.stack([steps, -steps], axis=1).reshape(-1, steps.shape[1])
+    allowed = region.pull_in(steps)
+    useful = np.linalg.norm(allowed, axis=1) > SPAN_PIVOT * np.linalg.norm(steps, axis=1)
+    known = outlook.local.offsets
+    gaps = np.linalg.norm(allowed[:, None] - known, axis=2).min(axis=1)
+    return allowed[useful & (gaps > SPAN_PIVOT * np.linalg.norm(allowed, axis=1))]
