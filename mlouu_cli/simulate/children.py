@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import atexit
 import os
+import resource
 import subprocess
 import sys
 import tempfile
@@ -22,7 +23,15 @@ from mlouu_cli.simulate.external.spawn import spawn
 GRACE_SECONDS = 2.0
 """From SIGTERM to SIGKILL."""
 
-_GUARD = 'trap \'\' HUP INT QUIT TERM USR1 USR2 TTIN TTOU; read _; "$0" -I -S "$1"; kill -9 0'
+# The kernel suspends a group that reads the terminal, and the study would wait for ever.
+_GUARD = """
+trap '' HUP INT QUIT TERM USR1 USR2
+trap 'echo "mlouu: a driver cannot use the terminal" >&2; kill -9 0' TTIN TTOU
+read _
+"$0" -I -S "$1"
+kill -9 0
+"""
+_DESCRIPTORS_PER_GROUP = 8
 
 _idle: list[Group] = []
 _groups: set[Group] = set()
@@ -52,7 +61,7 @@ class Group:
                 bufsize=0,
                 stdin=subprocess.PIPE,
                 stdout=subprocess.DEVNULL,
-                stderr=subprocess.DEVNULL,
+                stderr=self.stderr,
                 cwd="/",
                 process_group=0,
             )
@@ -69,6 +78,7 @@ class Group:
                     group._thread = threading.get_ident()
                     return group
                 group._close()
+            _allow_descriptors(_DESCRIPTORS_PER_GROUP * len(_groups))
             group = cls()
             _groups.add(group)
             return group
@@ -173,6 +183,15 @@ def _end(groups: Collection[Group]) -> None:
             process_tree.end_groups({guard.pid for guard in guards}, GRACE_SECONDS, drivers)
         for guard in guards:
             guard.wait()
+
+
+def _allow_descriptors(count: int) -> None:
+    """The usual soft limit of 1024 open files would cap the concurrency near 200."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 < soft < count:
+        with suppress(ValueError, OSError):
+            wanted = 2 * count if hard == resource.RLIM_INFINITY else min(2 * count, hard)
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
 def _disown() -> None:

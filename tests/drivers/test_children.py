@@ -33,6 +33,12 @@ def family(folder):
     return (folder / "pids").read_text().split()
 
 
+def study_process(code, folder):
+    command = [sys.executable, "-c", f"from drivers.jobs import *\n{code}"]
+    environment = os.environ | {"PYTHONPATH": f"{ROOT}:{ROOT / 'tests'}"}
+    return subprocess.Popen(command, cwd=folder, env=environment, stdout=subprocess.PIPE, text=True)
+
+
 def assert_gone(processes):
     eventually(lambda: not any(map(alive, processes)), 10)
 
@@ -79,14 +85,43 @@ def test_what_a_failed_driver_left_running_is_ended(folder):
 
 def test_no_driver_outlives_kill_9(folder):
     script(folder / "driver.sh", FAMILY)
-    code = "from drivers.jobs import *; run(interface(), Path.cwd())"
-    environment = os.environ | {"PYTHONPATH": f"{ROOT}:{ROOT / 'tests'}"}
-    with subprocess.Popen([sys.executable, "-c", code], cwd=folder, env=environment) as study:
+    with study_process("run(interface(), Path.cwd())", folder) as study:
         try:
             processes = family(folder)
         finally:
             study.kill()
     assert_gone(processes)
+
+
+def test_a_driver_that_prompts_fails_instead_of_hanging(folder):
+    script(folder / "driver.sh", "sleep 0.3; read password < /dev/tty")
+    code = """
+import os, signal
+signal.signal(signal.SIGHUP, signal.SIG_IGN)
+os.setsid()
+os.open(os.ttyname(os.openpty()[1]), os.O_RDWR)
+print(message(run(interface(timeout=30), Path.cwd())))
+"""
+    assert "cannot use the terminal" in study_process(code, folder).communicate()[0]
+
+
+def test_a_low_limit_on_open_files_does_not_cap_the_concurrency(folder):
+    script(
+        folder / "driver.sh", 'touch "up.$$"; until [ -e go ]; do sleep 0.3; done; echo 1 > "$2"'
+    )
+    code = """
+import resource
+from concurrent.futures import ThreadPoolExecutor
+resource.setrlimit(resource.RLIMIT_NOFILE, (64, 1024))
+jobs = ThreadPoolExecutor(20).map(lambda _: run(interface(), Path.cwd()), range(20))
+print(sum(map(value, jobs)))
+"""
+    with study_process(code, folder) as study:
+        try:
+            eventually(lambda: len(list(folder.glob("up.*"))) == 20)
+        finally:
+            (folder / "go").touch()
+        assert study.communicate()[0] == "20.0\n"
 
 
 def test_nothing_is_left_open(folder):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from drivers.jobs import ONE, TWO, interface, message, run, value
 
+from mlouu_cli import run_deck
 from mlouu_cli.simulate.job import Case, Job
 from mlouu_cli.simulate.python.modules import forget_modules
 from mlouu_cli.simulate.runner import run_job
@@ -169,3 +170,19 @@ def test_callback_batches(folder):
     good, bad = run_job(Job(CALLBACK, folder, cases[:2], 1))
     assert value(good) == 0.25 and "0 values" in message(bad)
     assert all("list of 3" in message(r) for r in run_job(Job(CALLBACK, folder, cases, 1)))
+
+
+def test_run_deck_many_times_in_one_process(tmp_path):
+    deck = """
+    method sampling samples 4 seed 1
+    variables uniform_uncertain 1 lower_bounds 0 upper_bounds 1 descriptors 'x'
+    interface python vectorized analysis_drivers 'model.f'
+    responses response_functions 1 descriptors 'f'
+    """
+    before = os.getcwd(), sys.path.copy()
+    for name, constant in (("a", 1), ("b", 2), ("b", 3)):
+        model(tmp_path / name, "return {'f': 0 * v['x'] + K}", "K = np.loadtxt('k.txt')")
+        (tmp_path / name / "k.txt").write_text(str(constant))
+        (tmp_path / name / "deck.in").write_text(deck)
+        assert run_deck(tmp_path / name / "deck.in")["statistics"]["f"]["mean"]["value"] == constant
+    assert (os.getcwd(), sys.path) == before

@@ -3,6 +3,7 @@ import os
 import pytest
 from drivers.jobs import DOUBLE, NAMED, interface, message, run, script, tree, value
 
+from mlouu_cli.errors import SimulationError
 from mlouu_cli.simulate.external.run import KEPT_FAILURES
 from mlouu_cli.simulate.spec import FailureCapture, WorkDirectory
 
@@ -135,3 +136,9 @@ def test_files_that_cannot_be_set_up_are_a_failure(folder):
     spec = interface(work_directory=WorkDirectory("w", link_files=("gone",)))
     assert "gone: no such file" in message(run(spec, folder))
     assert tree(folder) == []
+
+
+def test_a_simulation_that_never_began_is_not_skipped(folder):
+    for options in ({}, {"work_directory": WorkDirectory("w", link_files=("gone",))}):
+        with pytest.raises(SimulationError, match="not found|no such file"):
+            run(interface(failure_capture=SKIP, **options), folder)

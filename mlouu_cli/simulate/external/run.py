@@ -6,6 +6,7 @@ import time
 from collections import Counter
 from pathlib import Path
 
+from mlouu_cli.errors import SimulationError
 from mlouu_cli.simulate.children import Group
 from mlouu_cli.simulate.external.background import await_results
 from mlouu_cli.simulate.external.launch import Step, facts_of, run_step, steps_of, timed_out
@@ -23,6 +24,7 @@ KEPT_FAILURES = 20
 Answer = list[float] | str
 """A simulation's responses and metadata, or the cause of its failure."""
 
+_CAPTURING = ("skip", "recover")
 _captured: Counter[tuple[InterfaceSpec, Path]] = Counter()
 
 
@@ -77,7 +79,10 @@ def _run(space: Workspace, group: Group) -> tuple[Step, list[Answer]]:
             return step, _read(space)
     # A driver that was cut short may have written half a number.
     fault = timed_out(space) if group.timed_out else "was stopped" if group.stopped else step.fault
-    return step, [f"the {step.role} '{step.command}' {fault}"] * len(space.job.cases)
+    cause = f"the {step.role} '{step.command}' {fault}"
+    if step.status is None and not group.ended:
+        _stop_if_captured(space.job, cause)
+    return step, [cause] * len(space.job.cases)
 
 
 def _read(space: Workspace) -> list[Answer]:
@@ -119,7 +124,7 @@ def _clear_up(step: Step, space: Workspace, group: Group) -> list[tuple[str, str
     if group.stopped:
         space.discard()
         return facts
-    if job.interface.failure_capture.action in ("skip", "recover"):
+    if job.interface.failure_capture.action in _CAPTURING:
         _captured[job.interface, job.folder] += 1
         if _captured[job.interface, job.folder] > KEPT_FAILURES:
             space.finish()
@@ -136,4 +141,11 @@ def _message(job: Job, case: Case, cause: str, facts: list[tuple[str, str]]) -> 
 def _not_started(job: Job, what: str, error: OSError) -> list[Success | Failure]:
     where = f"{error.filename}: " if error.filename else ""
     cause = f"{what}: {where}{error.strerror or error}"
+    _stop_if_captured(job, cause)
     return [Failure(_message(job, case, cause, [])) for case in job.cases]
+
+
+def _stop_if_captured(job: Job, cause: str) -> None:
+    """A simulation that never began says nothing of its inputs, and must not be skipped."""
+    if job.interface.failure_capture.action in _CAPTURING:
+        raise SimulationError(_message(job, job.cases[0], cause, []))
