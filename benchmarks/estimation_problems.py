@@ -78,6 +78,11 @@ def _digital(level, points):
     return (_asset(level, points) > 1).astype(float)
 
 
+def _asset_or_nothing(level, points):
+    asset = _asset(level, points)
+    return asset * (asset > 1)
+
+
 def _diffusion(level, points):
     """u(1/2) of -(a u')' = 1 with u(0) = u(1) = 0 and a lognormal a, by finite volumes."""
     cells, modes = 4 << level, np.arange(1, points.shape[1] + 1)
@@ -98,6 +103,7 @@ PROBLEM18 = Problem(_problem18, (0.001, 0.01, 0.1, 1.0), 1)
 ISHIGAMI = Problem(_ishigami, (0.01, 0.1, 1.0), 3)
 CALL = Problem(_call, (2.0, 4.0, 8.0, 16.0), 16)
 DIGITAL = Problem(_digital, (2.0, 4.0, 8.0, 16.0), 16)
+ASSET_OR_NOTHING = Problem(_asset_or_nothing, (1.0, 4.0, 16.0, 64.0), 16)
 DIFFUSION = Problem(_diffusion, (1.0, 4.0, 16.0, 64.0), 12)
 LOGNORMAL = Problem(_lognormal, (0.001, 0.01, 0.1, 1.0), 3)
 

@@ -88,7 +88,7 @@ def waste_warnings(analysis: Analysis, targets: Sequence[Row], costs: np.ndarray
     varying = [row for row in targets if analysis.noise(row).scatter.any()]
     if not varying or len(terms) < 2:
         return
-    verdicts = np.array([_wasteful(analysis, row, costs) for row in varying]).all(axis=0)
+    verdicts = np.logical_and.reduce([_wasteful(analysis, row, costs) for row in varying])
     below, alone = (np.flatnonzero(verdict).tolist() for verdict in verdicts)
     start = max(below, default=0)
     groups = [range(start)] if start else []
@@ -121,3 +121,9 @@ def _wasteful(analysis: Analysis, row: Row, costs: np.ndarray) -> np.ndarray:
             across = (spread[t] + spread[t + 1]) * math.sqrt(own[t - 1] + own[t + 1])
             verdicts[1, t] = effort[t] + effort[t + 1] > across * WASTE
     return verdicts
+
+
+def dropped_warnings(levels: Sequence[int], chain: Sequence[int]) -> Iterator[str]:
+    for level in levels:
+        if level not in chain:
+            yield f"Level {level} does not pay for itself, and was dropped from the estimate."

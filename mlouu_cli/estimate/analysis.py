@@ -16,7 +16,7 @@ import numpy as np
 from mlouu_cli.estimate.noise import Noise, measure_noise
 from mlouu_cli.estimate.options import Row
 from mlouu_cli.estimate.result import Estimate
-from mlouu_cli.estimate.statistics import Z95, Linearised, linearise, weighted_sum
+from mlouu_cli.estimate.statistics import Linearised, linearise, weighted_sum
 from mlouu_cli.estimate.term import COARSE, FINE, Gradient, Moment, Term
 from mlouu_cli.estimate.weights import fit_weights, folds, held_out_covariances
 
@@ -24,6 +24,7 @@ from mlouu_cli.estimate.weights import fit_weights, folds, held_out_covariances
 class Analysis:
     def __init__(self, terms: Sequence[Term], weighted: bool = False) -> None:
         self.terms = tuple(terms)
+        self.chain = tuple(term.levels[FINE] for term in terms)
         self.weighted = weighted and len(self.terms) > 1
         self._shrinkage = np.ones(len(self.terms))
         self._covariances: dict[Moment, list[np.ndarray]] = {}
@@ -40,8 +41,8 @@ class Analysis:
         return other
 
     def estimate(self, row: Row) -> Estimate:
-        linear, variances = self.linearise(row), self.noise(row).variances
-        error = math.sqrt(variances.sum()) * self._student(variances)
+        linear, noise = self.linearise(row), self.noise(row)
+        error = math.sqrt(noise.variances.sum()) * noise.student
         return Estimate(linear.value, math.hypot(error, linear.unseen, self._bias(linear.gradient)))
 
     def contributions(self, row: Row) -> np.ndarray:
@@ -57,9 +58,7 @@ class Analysis:
         gradient, found = self.linearise(row).gradient, []
         for t, term in enumerate(self.terms):
             units = term.units(self.differences(t, gradient))
-            if term.kept is not None and not term.groups:
-                units = np.bincount(term.kept, units, term.drawn) * (term.drawn / term.n)
-            found.append(units)
+            found.append(units if term.groups else term.in_place(units))
         return found
 
     def noise(self, row: Row) -> Noise:
@@ -85,11 +84,9 @@ class Analysis:
     def moment_error(self, moment: Moment) -> float:
         """To first order."""
         if moment not in self._errors:
-            total = 0.0
-            for t, term in enumerate(self.terms):
-                units = term.units(self.differences(t, {moment: 1.0}))
-                total += term.covariance(units, units)
-            self._errors[moment] = math.sqrt(total)
+            both = enumerate(self.terms)
+            parts = (term.scatter(self.differences(t, {moment: 1.0})) for t, term in both)
+            self._errors[moment] = math.sqrt(sum(part.variance for part in parts))
         return self._errors[moment]
 
     def weights(self, moment: Moment) -> np.ndarray:
@@ -97,7 +94,7 @@ class Analysis:
         if not self.weighted:
             return np.ones((len(self.terms), 1))
         if moment not in self._covariances:
-            self._covariances[moment] = [held_out_covariances(t, moment) for t in self.terms]
+            self._covariances[moment] = held_out_covariances(self.terms, moment)
         if moment not in self._weights:
             both = zip(self._covariances[moment], self._shrinkage, strict=True)
             self._weights[moment] = fit_weights([matrix * factor for matrix, factor in both])
@@ -151,14 +148,6 @@ class Analysis:
                 covariance = term.covariance(u, v)
                 trace += (a * covariance) * (b * covariance)
         return max(2 * trace * term.unit_count / (term.unit_count - 1), 0.0)
-
-    def _student(self, variances: np.ndarray) -> float:
-        """t / z at 95%, with Welch's degrees of freedom, where a few groups give the error."""
-        total = variances.sum()
-        both = zip(variances, self.terms, strict=True)
-        inverse = sum((v / total) ** 2 / (term.groups - 1) for v, term in both if term.groups and v)
-        z2 = Z95**2
-        return 1 + inverse * (z2 + 1) / 4 + inverse**2 * (5 * z2**2 + 16 * z2 + 3) / 96
 
     def _bias(self, gradient: Gradient) -> float:
         """What dividing by n - 1 adds to the variance of stratified samples."""

@@ -39,6 +39,20 @@ class Budget:
         meter = self._samples.meter
         return max(self.cap * (1 - (ROUNDING if meter.steady else RESERVE)) - meter.spent, 0.0)
 
+    @property
+    def room(self) -> float:
+        """What the next batch may cost.
+
+        A batch can cost more than foreseen, and can lower the finest level's mean cost, which is
+        the unit of the cap. Both effects are bounded by approaching the cap in shrinking strides.
+        """
+        meter = self._samples.meter
+        if meter.steady or not self._capped:
+            return self.left
+        stride = meter.spent * ((self.cap / meter.spent) ** STRIDE - 1)
+        one_each = float(self._samples.sample_costs().sum())
+        return min(self.left, max(stride, min(one_each, self.left / 2)))
+
     def pilot(self, counts: Sequence[int], iteration: int = 0) -> Sampler[None]:
         """If costs have to be measured first, this draws only as much of it as then fits."""
         samples = self._samples
@@ -59,26 +73,13 @@ class Budget:
         """Go towards `counts`, as far as the cap allows."""
         samples = self._samples
         while (missing := np.maximum(counts - samples.counts, 0)).any():
-            held, room = samples.counts, self._room()
+            held, room = samples.counts, self.room
             price = samples.price(samples.missing(held + missing))
             if price > room * (1 + ROUNDING) + ROUNDING * self.cap:
                 missing = _trim(missing, samples.sample_costs(), room)
             if not missing.any():
                 return
             yield from samples.grow(held + missing, iteration=iteration)
-
-    def _room(self) -> float:
-        """What the next batch may cost.
-
-        A batch can cost more than foreseen, and can lower the finest level's mean cost, which is
-        the unit of the cap. Both effects are bounded by approaching the cap in shrinking strides.
-        """
-        meter = self._samples.meter
-        if meter.steady or not self._capped:
-            return self.left
-        stride = meter.spent * ((self.cap / meter.spent) ** STRIDE - 1)
-        one_each = float(self._samples.sample_costs().sum())
-        return min(self.left, max(stride, min(one_each, self.left / 2)))
 
 
 def _trim(missing: np.ndarray, costs: np.ndarray, room: float) -> np.ndarray:

@@ -10,9 +10,12 @@ import numpy as np
 
 from mlouu_cli.estimate.allocation import allocate, allocate_finite, fit_budget
 from mlouu_cli.estimate.analysis import Analysis
-from mlouu_cli.estimate.guard import doubts, guarded_variances
-from mlouu_cli.estimate.ladder import climb, decay, observed_rate
+from mlouu_cli.estimate.guard import guard
+from mlouu_cli.estimate.ladder import RUNGS, climb, decay
 from mlouu_cli.estimate.options import Row
+
+FASTEST_RATE = 2.5
+"""A plan that counts on a faster one falls short more often than not."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,7 @@ class Forecast:
         If there are no bounds, or counts . costs would pass `budget`: the best that it buys.
         """
         if self.groups:
-            return climb(self.at, self.groups, bounds, costs, floors, budget)
+            return climb(*self._ladder(floors), bounds, costs, budget)
         if bounds is not None:
             counts = np.ceil(self._allocate(bounds, costs, floors))
             if counts @ costs <= budget:
@@ -74,6 +77,15 @@ class Forecast:
             return floors
         shape = self._allocate(shares * scale, costs, np.full(len(costs), 2.0))
         return fit_budget(np.where(self.variances.any(axis=0), shape, 0), costs, budget, floors)
+
+    def _ladder(self, floors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(rungs, terms) the floors and the rungs above them; (goals, rungs, terms) variances."""
+        points = floors / self.groups
+        above = np.searchsorted(RUNGS, points, side="right") + np.arange(len(RUNGS))[:, None]
+        places = np.minimum(above, len(RUNGS) - 1), np.arange(len(floors))
+        decays = np.vstack([decay(points, self.rates), decay(RUNGS[:, None], self.rates)[places]])
+        per_point = self.variances / decay(self.counts / self.groups, self.rates)
+        return np.vstack([floors, self.groups * RUNGS[places[0]]]), per_point[:, None] * decays
 
     def _allocate(self, bounds: np.ndarray, costs: np.ndarray, floors: np.ndarray) -> np.ndarray:
         """Goal by goal, the most demanding first; each builds on the samples of those before."""
@@ -100,26 +112,17 @@ def forecast(
 ) -> Forecast:
     """`groups` is the sample set's. Unless `finite`, all of a variance falls like 1 / n."""
     noises = [analysis.noise(row) for row in rows]
-    variances = np.array(
-        [guarded_variances(analysis, row) for row in rows]
-        if guarded
-        else [noise.variances for noise in noises]
-    )
+    safe, doubts = np.array([guard(analysis, row) for row in rows]).transpose(1, 0, 2)
+    variances = safe if guarded else np.array([noise.variances for noise in noises])
     second = np.array([noise.second for noise in noises]) * finite
     # Each term is described by the row that it matters most to.
     shares = variances if summed else variances / _totals(variances)
-    leaders = shares.argmax(axis=0)
-    all_doubts = {r: doubts(analysis, rows[r]) for r in set(leaders)}
-    doubt = np.array([all_doubts[r][t] for t, r in enumerate(leaders)])
-    rates = np.ones(len(leaders))
-    if groups:
-        for t, (term, r) in enumerate(zip(analysis.terms, leaders, strict=True)):
-            gradient = analysis.linearise(rows[r]).gradient
-            rates[t] = observed_rate(term, analysis.differences(t, gradient))
+    leaders = shares.argmax(axis=0), np.arange(len(analysis.terms))
+    rates = np.minimum(np.array([noise.rates for noise in noises])[leaders], FASTEST_RATE)
     if summed:
         variances, second = variances.sum(axis=0)[None], second.sum(axis=0)[None]
     counts = np.array([term.drawn for term in analysis.terms], dtype=float)
-    return Forecast(counts, variances, second, doubt, groups, rates)
+    return Forecast(counts, variances, second, doubts[leaders], groups, rates)
 
 
 def _totals(variances: np.ndarray) -> np.ndarray:

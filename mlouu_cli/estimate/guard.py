@@ -9,80 +9,70 @@ from __future__ import annotations
 import numpy as np
 
 from mlouu_cli.estimate.analysis import Analysis
-from mlouu_cli.estimate.noise import Noise
+from mlouu_cli.estimate.noise import tail_freedom
 from mlouu_cli.estimate.options import Row
-from mlouu_cli.estimate.term import FINE, Term
+from mlouu_cli.estimate.term import COARSE, FINE, Moment, Term
 
-MARGIN = 0.4
+MARGIN = 0.3
 """Standard errors by which an estimated variance is raised."""
-NORMAL_KURTOSIS = 3.0
-PRIOR_EVENTS = 1.0
-"""The trend of the coarser terms counts for as many samples as hold so many tail events."""
-UNSEEN_JUMP = 4.0
-"""The square of a jump that no sample has shown yet, over the response's variance."""
-TIE_SAMPLES = 200
+JUMPS = (0.5, 0.1, 0.8)
+"""Differences above so many sigmas are jumps, if at most this share holds that of the variance."""
+GAP_SAMPLES = 1000
+GAP_NEIGHBOURS = 4
+GAP_WIDTH = 5.0
+"""A gap between sorted values is real if it is this much wider than its neighbours together."""
 
 
-def doubts(analysis: Analysis, row: Row) -> np.ndarray:
-    """(terms,) the relative standard error of each term's variance, sqrt((kurtosis - 1) / n).
-
-    A small sample cannot show a high kurtosis, so that of the difference below counts too.
-    """
-    kurtosis = np.maximum(analysis.noise(row).kurtosis, NORMAL_KURTOSIS)
-    kurtosis[2:] = np.maximum(kurtosis[2:], kurtosis[1:-1])
-    squares = [
-        2 / (term.groups - 1) if term.groups else (own - 1) / term.n
-        for term, own in zip(analysis.terms, kurtosis, strict=True)
-    ]
-    return np.sqrt(np.minimum(squares, 1.0))
-
-
-def guarded_variances(analysis: Analysis, row: Row) -> np.ndarray:
-    """(terms,) what each term adds to the row's variance, on the safe side."""
-    noise = analysis.noise(row)
+def guard(analysis: Analysis, row: Row) -> tuple[np.ndarray, np.ndarray]:
+    """(terms,) each term's variance on the safe side, and the relative error of its estimate."""
+    noise, jumps = analysis.noise(row), _missed_jump(analysis, row)
     counts = np.array([term.n for term in analysis.terms])
-    unseen = np.maximum(_trend(noise, counts), _unseen_jumps(analysis, row)) - noise.scatter
-    variances = noise.variances * (1 + MARGIN * doubts(analysis, row))
-    variances += np.maximum(unseen, 0) / counts
+    freedom = np.minimum(noise.freedom, tail_freedom(analysis.terms, noise.kurtosis))
+    doubts = np.where(jumps > noise.scatter, 1.0, np.sqrt(2 / freedom))
+    # Where groups give the error, Student's factor in the claimed error is margin enough.
+    margins = MARGIN * doubts * [not term.groups for term in analysis.terms]
+    variances = noise.variances * (1 + margins) + jumps / counts
     claimed, total = analysis.estimate(row).std_error ** 2, variances.sum()
-    return variances * (claimed / total) if claimed > total > 0 else variances
+    return variances * (claimed / total if claimed > total > 0 else 1.0), doubts
 
 
-def _trend(noise: Noise, counts: np.ndarray) -> np.ndarray:
-    """(terms,) each scatter, pulled up towards the geometric decay of the two before it.
+def _missed_jump(analysis: Analysis, row: Row) -> np.ndarray:
+    """(terms,) the scatter that one more jump would bring, if the response is one that jumps.
 
-    When rare samples make most of a difference's variance, about one sample in `kurtosis` is such
-    an event, and a term with few samples may have met none.
+    A discontinuous response differs between levels rarely but greatly, and the finer the level
+    the more rarely, so a term may have met no jump at all. They show in another term's
+    differences, or as a gap in the response's values.
     """
-    scatter, kurtosis = noise.scatter.copy(), noise.kurtosis.copy()
-    for t in range(2, len(scatter)):
-        before = scatter[t - 2]
-        expected = scatter[t - 1] * min(scatter[t - 1] / before, 1.0) if before else 0.0
-        if expected > scatter[t]:
-            weight = PRIOR_EVENTS * kurtosis[t - 1]
-            scatter[t] += (expected - scatter[t]) * weight / (weight + counts[t])
-            kurtosis[t] = max(kurtosis[t], kurtosis[t - 1])
-    return scatter
-
-
-def _unseen_jumps(analysis: Analysis, row: Row) -> np.ndarray:
-    """(terms,) the scatter that one jump would bring to a term that has shown none.
-
-    Levels that agree on many distinct values are taken as equal. Levels that agree on a few
-    repeated ones, such as pass and fail, may only have been lucky.
-    """
-    noise = analysis.noise(row)
+    noise, terms = analysis.noise(row), analysis.terms
     spread = noise.spread.max()
-    return np.array(
-        [
-            spread * min(UNSEEN_JUMP / term.n, 1.0)
-            if spread and not scatter and _has_ties(term, row)
-            else 0.0
-            for term, scatter in zip(analysis.terms, noise.scatter, strict=True)
-        ]
-    )
+    responses = {statistic.response for _, statistic in row}
+    varying = terms[int(np.argmax(noise.spread > 0))]
+    square = spread * max(_gap(varying, response) for response in responses)
+    for t in range(1, len(terms)):
+        peaked = noise.kurtosis[t] * JUMPS[1] > JUMPS[2] ** 2
+        if peaked and any(_jumps(terms[t], response) for response in responses):
+            square = max(square, noise.kurtosis[t] * noise.scatter[t])
+    scatters = np.minimum(square / np.array([term.n for term in terms]), spread)
+    scatters[0] *= not noise.scatter[0]
+    return scatters
 
 
-def _has_ties(term: Term, row: Row) -> bool:
-    values = term.values[FINE][[statistic.response for _, statistic in row], :TIE_SAMPLES]
-    return 2 * max(len(np.unique(column)) for column in values) <= values.shape[1]
+def _gap(term: Term, response: int) -> float:
+    """The square of the widest gap in the response's values, over their variance; 0 if none."""
+    values = np.sort(term.values[FINE][response, :GAP_SAMPLES])
+    at = int(np.diff(values).argmax())
+    low, high = max(at - GAP_NEIGHBOURS, 0), min(at + 1 + GAP_NEIGHBOURS, len(values) - 1)
+    gap = values[at + 1] - values[at]
+    beside = (values[at] - values[low]) + (values[high] - values[at + 1])
+    # A long tail has wide gaps at its end, so there only repeated values count.
+    inside = high - low > 2 * GAP_NEIGHBOURS
+    if gap > GAP_WIDTH * beside and (inside or not beside):
+        return float(1 / np.var((values - values[0]) / gap))
+    return 0.0
+
+
+def _jumps(term: Term, response: int) -> bool:
+    size, rarity, share = JUMPS
+    squares = (term.deviations(FINE, response) - term.deviations(COARSE, response)) ** 2
+    large = squares[squares > size**2 * term.mean(FINE, Moment("variance", response))]
+    return bool(0 < len(large) <= rarity * term.n and large.sum() > share * squares.sum())

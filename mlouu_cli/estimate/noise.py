@@ -8,8 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mlouu_cli.estimate.statistics import Z95
 from mlouu_cli.estimate.term import COARSE, FINE, Term
 
+NORMAL_KURTOSIS = 3.0
 LARGEST_CORRECTION = 10.0
 """Of a term's variance, up or down, by what the coarser terms know."""
 
@@ -19,7 +21,7 @@ class Noise:
     """Of one row. Arrays are (terms,)."""
 
     first: np.ndarray
-    """Falls as 1 / n."""
+    """To first order."""
     second: np.ndarray
     """Falls as 1 / (n (n - 1)); comes from centring the variances at estimated means."""
     scatter: np.ndarray
@@ -27,13 +29,26 @@ class Noise:
     kurtosis: np.ndarray
     """Its kurtosis; 0 when it does not vary."""
     correction: np.ndarray
-    """The factor by which `first` and `scatter` differ from the term's own sample variance."""
+    """The factor on `first` and `scatter` for the tails that the term's own samples missed."""
     spread: np.ndarray
     """The variance of psi(Q_l) alone."""
+    freedom: np.ndarray
+    """The degrees of freedom of `first`."""
+    rates: np.ndarray
+    """`first` falls like n^-rate."""
 
     @property
     def variances(self) -> np.ndarray:
         return self.first + self.second
+
+    @property
+    def student(self) -> float:
+        """t / z at 95% with Welch's degrees of freedom, by the Cornish-Fisher series."""
+        total = self.variances.sum()
+        if not 0 < total < math.inf:
+            return 1.0
+        inverse, z2 = float(((self.variances / total) ** 2 / self.freedom).sum()), Z95**2
+        return 1 + inverse * (z2 + 1) / 4 + inverse**2 * (5 * z2**2 + 16 * z2 + 3) / 96
 
 
 def measure_noise(
@@ -60,26 +75,50 @@ def measure_noise(
                 correction = ratio**to_difference
                 spread *= ratio**to_fine
         known, known_from = spread, term.n
-        first = correction * scatter / term.n
-        if term.groups:
-            units = term.units(y)
-            first = term.covariance(units, units)
-        columns.append((first, tail, correction * scatter, kurtosis, correction, spread))
-    return Noise(*np.array(columns).T)
+        first, freedom, rate = term.scatter(y) if term.groups else (scatter / term.n, math.inf, 1)
+        first, scatter = first * correction, scatter * correction
+        columns.append((first, tail, scatter, kurtosis, correction, spread, freedom, rate))
+    noise = Noise(*np.array(columns).T)
+    if len(terms) > 1:
+        # A single level keeps the textbook error, s / sqrt(n).
+        np.minimum(noise.freedom, tail_freedom(terms, noise.kurtosis), out=noise.freedom)
+    return noise
+
+
+def tail_freedom(terms: Sequence[Term], kurtosis: np.ndarray) -> np.ndarray:
+    """(terms,) 2 n / (kurtosis - 1), at least 2: the degrees of freedom of a sample variance.
+
+    A small sample cannot show a high kurtosis, so that of the difference below counts too.
+    """
+    kurtosis = np.maximum(kurtosis, NORMAL_KURTOSIS)
+    kurtosis[2:] = np.maximum(kurtosis[2:], kurtosis[1:-1])
+    return np.maximum(2 * np.array([term.n for term in terms]) / (kurtosis - 1), 2)
 
 
 def _elasticities(x: np.ndarray, ys: Iterable[np.ndarray]) -> list[float]:
-    """The slope of y^2 / mean y^2 on x^2 / mean x^2 for each y, kept within [0, 1]."""
-    regressor = x * x
-    regressor /= regressor.sum()
-    regressor -= 1 / len(x)
+    """For each y, the slope of y^2 / mean y^2 on x^2 / mean x^2, kept within [0, 1].
+
+    It is multiplied by their correlation, since a loose fit to few samples is mostly chance.
+    """
+    regressor = _shares(x)
     norm = float(regressor @ regressor)
     slopes = []
     for y in ys:
-        scale = norm * float(y @ y)
-        slope = float((y * y) @ regressor) / scale if 0 < scale < math.inf else 0.0
-        slopes.append(min(max(slope, 0.0), 1.0))
+        shares = _shares(y)
+        product = float(shares @ regressor)
+        if product > 0:
+            correlation = product / math.sqrt(norm * float(shares @ shares))
+            slopes.append(min(product / norm, 1.0) * correlation)
+        else:
+            slopes.append(0.0)
     return slopes
+
+
+def _shares(y: np.ndarray) -> np.ndarray:
+    """Each value's share of the sum of squares, less the even share."""
+    squares = y * y
+    total = squares.sum()
+    return squares / total - 1 / len(y) if 0 < total < math.inf else np.zeros(len(y))
 
 
 def variance_and_kurtosis(y: np.ndarray) -> tuple[float, float]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 SampleType = Literal["random", "lhs", "sobol"]
+Covariance = Literal["delta", "pearson", "correlation_lift", "bootstrap"]
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class MultilevelOptions:
     """A cap on the cost, in the units of the level costs."""
     max_iterations: int = 25
     numerical_allocation: bool = False
-    covariance: Literal["delta", "pearson", "correlation_lift", "bootstrap"] = "delta"
+    covariance: Covariance = "delta"
     solution_mode: Literal[
         "online_pilot", "offline_pilot", "online_projection", "offline_projection"
     ] = "online_pilot"

@@ -12,12 +12,14 @@ from mlouu_cli.estimate.options import SampleType
 from mlouu_cli.estimate.sobol import sobol_points
 
 REPLICATES = 10
-"""Independent copies of a design that grows; divides the usual pilot sizes."""
+"""Independent copies of a Latin hypercube design that grows; divides the usual pilot sizes."""
+GROWING_SCRAMBLINGS = 4
+"""Few, since a long Sobol sequence is worth far more than several short ones."""
 SCRAMBLINGS = 16
 """Of a Sobol design of fixed size; leaves whole nets when that size is a power of two."""
 SLICES = (25, 20, 32, *range(16, 41))
 """Numbers of slices of a Latin hypercube, by preference."""
-LARGEST_BLOCK = 1024
+LARGEST_BLOCK = 64
 LARGEST_HYPERCUBE = 10_000_000
 """Coordinates held at once. A larger design is several hypercubes, one after another."""
 
@@ -48,7 +50,7 @@ def open_stream(
     if sample_type == "random":
         return Stream(name, partial(_random, seed, dimension))
     if sample_type == "sobol":
-        groups = REPLICATES if size is None else SCRAMBLINGS
+        groups = GROWING_SCRAMBLINGS if size is None else SCRAMBLINGS
         return Stream(f"{name}-x{groups}", partial(sobol_points, seed, dimension, groups), groups)
     if size is None:
         return Stream(name, partial(_growing_hypercubes, seed, dimension), REPLICATES)

@@ -63,12 +63,17 @@ class SampleSet:
         *,
         purpose: int = 0,
         size: int | None = None,
+        levels: Sequence[int] | None = None,
     ) -> None:
-        """`size` is the number of samples of a level, when that is settled beforehand."""
+        """`size` is the number of samples of a level, when that is settled beforehand.
+
+        `levels` are those that may be used; by default all.
+        """
         self.setting = setting
-        self.chain = tuple(range(len(setting.seeds)))
+        self.levels = self.chain = tuple(levels or range(len(setting.seeds)))
         self.meter = CostMeter(setting)
         self._fixed = size is not None
+        self._nets = sample_type == "sobol" and size is None
         self._streams = [
             open_stream(child(seed, level, purpose), sample_type, setting.dimension, size)
             for level, seed in enumerate(setting.seeds)
@@ -84,6 +89,10 @@ class SampleSet:
         """Independent copies of the design on each level. 0: the points are independent."""
         return self._streams[0].groups
 
+    def held(self, owner: int, level: int) -> int:
+        """How many points of one level's stream have been simulated on `level`."""
+        return self._column(owner, level).size
+
     def sample_costs(self, chain: Sequence[int] | None = None) -> np.ndarray:
         """C_l + C_partner for each level of the chain."""
         costs = self.meter.costs
@@ -93,7 +102,7 @@ class SampleSet:
         """What is still to be simulated for `counts`."""
         requests = []
         for levels, count in zip(self._pairs(chain), map(int, counts), strict=True):
-            sizes = {level: self._column(levels[0], level).size for level in sorted(levels)}
+            sizes = {level: self.held(levels[0], level) for level in sorted(levels)}
             cuts = sorted({min(size, count) for size in sizes.values()} | {count})
             for start, stop in zip(cuts, cuts[1:], strict=False):
                 behind = tuple(level for level, size in sizes.items() if size <= start)
@@ -130,6 +139,9 @@ class SampleSet:
         """`counts` without the skipped samples."""
         return np.array([self.term(levels).n for levels in self._pairs(None)])
 
+    def has_terms(self, chain: Sequence[int]) -> bool:
+        return all(self.term(levels).n >= MIN_PILOT for levels in self._pairs(chain))
+
     def terms(
         self, counts: Iterable[int] | None = None, chain: Sequence[int] | None = None
     ) -> tuple[Term, ...]:
@@ -155,7 +167,8 @@ class SampleSet:
             kept = np.flatnonzero(np.all([np.isfinite(v).all(axis=0) for v in values], axis=0))
             values = tuple(v.take(kept, axis=1) for v in values)
         groups = self._streams[levels[0]].groups
-        return Term(levels, values, drawn, kept, groups if drawn > groups else 0, self._fixed)
+        groups *= drawn > groups
+        return Term(levels, values, drawn, kept, groups, self._fixed, self._nets and groups > 0)
 
     def _pairs(self, chain: Sequence[int] | None) -> list[tuple[int, ...]]:
         chain = self.chain if chain is None else chain
@@ -167,7 +180,7 @@ class SampleSet:
         return self._columns[owner, level]
 
     def _held(self, levels: tuple[int, ...]) -> int:
-        return min(self._column(levels[0], level).size for level in levels)
+        return min(self.held(levels[0], level) for level in levels)
 
     def _draw(self, request: Request, iteration: int) -> Draw:
         stream = self._streams[request.owner]

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from mlouu_cli.errors import UsageError
 from mlouu_cli.estimate.forecast import Forecast
 from mlouu_cli.estimate.limits import sample_limit
 from mlouu_cli.estimate.options import MultilevelOptions
+from mlouu_cli.estimate.planner import Plan
 from mlouu_cli.estimate.samples import SampleSet
 
 CAUTION = 2.0
@@ -15,32 +18,40 @@ CAUTION = 2.0
 FREE_GROWTH = 2.0
 """A level may always grow by this factor."""
 LARGEST_GROWTH = 100.0
-LARGEST_BLOCK_GROWTH = 4.0
-"""For Sobol and Latin hypercube points, whose rate of convergence is only a guess."""
+STAGE = 10.0
+"""With Sobol or Latin hypercube points, one iteration aims at this much less variance."""
+HOPE = 0.5
+"""Added to the rate of Sobol points, which rises as they grow; a shortfall costs only a round."""
 SURE_SAMPLES = 10_000
 """With fewer, a plan that is only a little over the limit may yet come down."""
 SURE_EXCESS = 10.0
 
 
-def next_counts(
-    options: MultilevelOptions, wanted: np.ndarray, ahead: Forecast, iteration: int
-) -> np.ndarray:
+def next_counts(options: MultilevelOptions, plan: Plan, iteration: int) -> np.ndarray:
     """The counts after iteration number `iteration`, counted from 1."""
-    held = ahead.counts
+    wanted, held = plan.counts, plan.ahead.counts
     share = _relaxation(options, iteration)
     if share is not None:
         return held + np.ceil(share * (wanted - held))
     if iteration >= options.max_iterations:
         return wanted
-    if ahead.groups:
-        whole = ahead.groups * 2 ** np.floor(np.log2(np.maximum(held / ahead.groups, 1)))
-        free = np.maximum(whole * LARGEST_BLOCK_GROWTH, _round_down(wanted / 16, ahead.groups))
-        return np.minimum(wanted, free)
-    return _cautious(wanted, ahead)
+    if plan.ahead.groups:
+        return _staged(plan, options.sample_type == "sobol")
+    return _cautious(wanted, plan.ahead)
 
 
-def _round_down(counts: np.ndarray, groups: int) -> np.ndarray:
-    return groups * 2 ** np.floor(np.log2(np.maximum(counts / groups, 1)))
+def _staged(plan: Plan, sobol: bool) -> np.ndarray:
+    """Even points gain more as they grow, so the levels that can wait may never need to."""
+    ahead = plan.ahead
+    if sobol:
+        ahead = replace(ahead, rates=ahead.rates + HOPE)
+    totals = ahead.variances.sum(axis=1)
+    bounds = np.full(len(totals), totals.max() / STAGE)
+    if plan.bounds is not None:
+        bounds = np.maximum(totals / STAGE, plan.bounds)
+    if not bounds.all():
+        return plan.counts
+    return ahead.counts_for(bounds, plan.costs, plan.floors, plan.budget)
 
 
 def _relaxation(options: MultilevelOptions, iteration: int) -> float | None:

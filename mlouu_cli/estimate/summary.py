@@ -17,7 +17,7 @@ from mlouu_cli.estimate.term import COARSE, FINE, Term
 GLANCE = 10_000
 """Samples that a histogram, or the table of a study still running, looks at."""
 SPREAD_SAMPLES = 100
-"""A histogram shows the finest level that has so many samples."""
+"""A histogram shows the finest level that has so many samples, or else the one with most."""
 
 
 def summarise(
@@ -47,7 +47,7 @@ def summarise(
         levels.append(
             LevelSummary(level, cost, term.n, share, mean, variance, correlation, kurtosis, weight)
         )
-    shown = next((term for term in terms[::-1] if term.n >= SPREAD_SAMPLES), terms[-1])
+    shown = max(terms[::-1], key=lambda term: min(term.n, SPREAD_SAMPLES))
     spread = shown.levels[FINE], shown.values[FINE][:, :GLANCE].T
     return Estimation("completed", analysis.estimate, tuple(levels), 0, spread)
 

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
+
+from mlouu_cli.estimate.nets import Scatter, net_scatter
 
 FINE, COARSE = 0, 1
 
@@ -35,6 +38,8 @@ class Term:
     """Number of independent groups the samples fall into. 0: each sample is independent."""
     bessel: bool = False
     """Divide the variance by n - 1 even for grouped samples, where that is slightly biased."""
+    nets: bool = False
+    """The groups are a few scramblings of a Sobol sequence that grows."""
     _means: dict[tuple[int, Moment], float] = field(default_factory=dict, repr=False)
 
     @property
@@ -64,6 +69,19 @@ class Term:
         """Of the two means whose `units` are u and v."""
         k = self.unit_count
         return float(u @ v) / (k * (k - 1))
+
+    def in_place(self, y: np.ndarray) -> np.ndarray:
+        """(n,) -> (drawn,) with the same mean, and 0 for each skipped sample."""
+        if self.kept is None:
+            return y
+        return np.bincount(self.kept, y, self.drawn) * (self.drawn / self.n)
+
+    def scatter(self, y: np.ndarray) -> Scatter:
+        """The variance of the mean of (n,) values."""
+        if self.nets:
+            return net_scatter(self.in_place(y - y.sum() / self.n), self.groups)
+        units = self.units(y)
+        return Scatter(self.covariance(units, units), self.groups - 1 if self.groups else math.inf)
 
     def mean(self, side: int, moment: Moment) -> float:
         """The estimate of `moment` from one side's samples alone."""
