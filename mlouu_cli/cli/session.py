@@ -50,8 +50,8 @@ def check(plan: Plan, probe: bool = False) -> None:
 
 def start(plan: Plan, flags: Flags) -> None:
     """Does what the deck says, writing to the files it names."""
-    names = (plan.output_file, plan.error_file)
-    with redirected(*(plan.folder / name if name else None for name in names), deck=plan.deck):
+    output, error = (name and plan.folder / name for name in (plan.output_file, plan.error_file))
+    with redirected(output or None, error or None, plan.deck):
         if flags.echo:
             click.echo(f"Input deck {plan.deck}:\n\n{plan.text.rstrip()}\n")
         if plan.check_only:
