@@ -12,11 +12,16 @@ from lark import Lark, Token, Tree
 
 from mlouu_cli.deck.faults import START, Faults, Place
 from mlouu_cli.deck.keywords import grammar_file
-from mlouu_cli.deck.limits import MAX_KEYWORDS, MAX_VALUES
+from mlouu_cli.deck.limits import MAX_FAULTS, MAX_KEYWORDS, MAX_VALUES
 from mlouu_cli.deck.wording import quoted
 
 Value = float | int | str
 
+COMMENT = re.compile(r"#[^\n]*")
+
+_WORD = re.compile(r"[^\s,=*]+")
+_MOST_WORDS = MAX_VALUES + MAX_KEYWORDS
+_TOO_MANY_VALUES = f"a deck may hold at most {MAX_VALUES:,} values"
 _NUMBER_LETTERS = str.maketrans("−–dD", "--ee")
 _PLAIN_BLANKS = str.maketrans("\xa0\u2007\u2009\u202f", "    ", "\u200b\u2060")
 _PLAIN_QUOTES = str.maketrans("‘’“”„", '\'\'"""')
@@ -61,9 +66,25 @@ class Entry:
 
 
 def parse(text: str, faults: Faults) -> list[Entry]:
+    # Counting words takes a fraction of the time that parsing them would.
+    if len(text) > MAX_VALUES and _WORD.subn("", COMMENT.sub("", text))[1] > _MOST_WORDS:
+        faults.add(START, _TOO_MANY_VALUES)
+        raise faults.error()
     reader = _Reader(text, faults)
-    reader.read(_parser().parse(text))
+    reader.read(_tree(text))
     return reader.entries
+
+
+def _tree(text: str) -> Tree[Any]:
+    """The parse, up to where the text passes a limit. Reading it then reports that limit."""
+    parser = _parser().parse_interactive(text)
+    words = mistakes = 0
+    for token in parser.iter_parse():
+        if words > MAX_KEYWORDS or mistakes > MAX_FAULTS:
+            break
+        words += token.type in ("BLOCK", "WORD")
+        mistakes += token.type in _MISTAKES
+    return parser.feed_eof()
 
 
 @cache
@@ -155,8 +176,7 @@ class _Reader:
 
     def _check_room(self, token: Token, count: float) -> None:
         if count > self._room:
-            limit = f"a deck may hold at most {MAX_VALUES:,} values"
-            self._refuse(token, f"{limit}, counting all that n*v and ranges stand for")
+            self._refuse(token, f"{_TOO_MANY_VALUES}, counting all that n*v and ranges stand for")
 
     def _refuse(self, token: Token, message: str) -> NoReturn:
         self._faults.add(_place(token), message)

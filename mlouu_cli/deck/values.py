@@ -9,7 +9,7 @@ import re
 from mlouu_cli.deck.faults import Abandoned, attempt
 from mlouu_cli.deck.keywords import Keyword
 from mlouu_cli.deck.limits import MAX_INTEGER, MAX_VARIABLES
-from mlouu_cli.deck.syntax import Entry, Item, Value
+from mlouu_cli.deck.syntax import COMMENT, Entry, Item, Value
 from mlouu_cli.deck.tree import Node
 from mlouu_cli.deck.wording import closest, quoted
 
@@ -28,7 +28,6 @@ _LIMITS = {
     "at_most": operator.le,
     "below": operator.lt,
 }
-_COMMENT = re.compile(r"#[^\n]*")
 _DECIMAL_COMMA = re.compile(r"(?<![\w.,+-])[-+]?[0-9]+,[0-9]+([eEdD][-+]?[0-9]+)?(?![\w.]|,[0-9])")
 _GROUPED_DIGITS = re.compile(r"(?<![\w.,])[1-9][0-9]{0,2}(,[0-9]{3})*,000(?![\w])")
 
@@ -74,7 +73,7 @@ def _convert(node: Node, entry: Entry) -> Node:
         node.fail(f"{node.name} needs {_WANTED[keyword.type]}")
     node.places = tuple((len(item.values), item.place) for item in entry.items)
     if not keyword.takes_strings and "," in entry.source:
-        _note_commas(node, _COMMENT.sub("", entry.source))
+        _note_commas(node, COMMENT.sub("", entry.source))
     if node.decimal_comma and not keyword.takes_list:
         node.data = tuple(value for item in entry.items for value in item.values)
         node.miscounted("takes one", "one")

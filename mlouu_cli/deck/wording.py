@@ -42,6 +42,6 @@ def closest(word: str, names: Iterable[str], cutoff: float = 0.72) -> str | None
 def choose_among(word: str, names: Iterable[str]) -> str:
     """A fix for a string that should have been one of `names`."""
     choices = list(names)
-    if match := closest(word, choices):
+    if match := closest(word, choices, 0.6):
         return f"Did you mean {quoted(match)}?"
     return f"Choose {listed(map(quoted, choices))}." if choices else ""
