@@ -8,23 +8,29 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mlouu_cli.report.html import svg
-from mlouu_cli.report.html.parts import MAX_ROWS, Z95, Card, Section, Table, estimate_text
+from mlouu_cli.report.html.parts import (
+    MAX_CARDS,
+    MAX_ROWS,
+    Z95,
+    Card,
+    Section,
+    Table,
+    estimate_text,
+    worded_goals,
+)
 from mlouu_cli.report.numbers import number
 from mlouu_cli.report.record import Record
-from mlouu_cli.report.wording import constraint_text
 
-MAX_CARDS = 6
 _READING = "Each ± is one standard error, drawn as a thick bar. The thin bar is the 95% interval."
 _MOMENTS = {"mean": "mean", "std_deviation": "sigma", "variance": "variance"}
 
 
 def design_answer(record: Record) -> Section:
-    best, objective = record["best"], record["objective"]
+    best = record["best"]
     title = "Best design" if best.get("confirmed", True) else "Design so far"
     section = Section("answer", title)
     _add_verdict(section, record)
-    goals = [(objective, f"{objective['sense']}imize {objective['formula']}")]
-    goals += [(limit, constraint_text(limit, "≤")) for limit in record["constraints"]]
+    goals = worded_goals(record)
     for goal, text in goals[:MAX_CARDS]:
         section.cards.append(_card(goal["name"], best["responses"][goal["name"]], text, goal))
     start = record["history"][0]["variables"] if record.get("history") else {}

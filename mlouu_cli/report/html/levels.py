@@ -21,8 +21,7 @@ _ROOMY = 7
 def levels_section(levels: Sequence[Record]) -> Section:
     section = Section("levels", "Samples and cost per level")
     section.text = (
-        "Level 0 is the coarsest. Above it, a sample is two simulations with the same inputs: "
-        "on its level and on the one below."
+        "Level 0 is the coarsest. A sample of any other level also runs the level below it."
     )
     samples = svg.numbers(level["samples"] for level in levels)
     shares = svg.numbers(level["cost_share"] for level in levels)

@@ -8,7 +8,9 @@ from typing import TypeVar
 
 from mlouu_cli.report.numbers import with_error
 from mlouu_cli.report.record import Record
+from mlouu_cli.report.wording import constraint_text
 
+MAX_CARDS = 6
 MAX_CHARTS = 8
 """Of one kind, such as one per variable."""
 MAX_ROWS = 100
@@ -70,3 +72,12 @@ def estimate_text(estimate: Record | None) -> str:
     if estimate is None:
         return "failed"
     return with_error(estimate["value"], estimate.get("std_error", 0))
+
+
+def worded_goals(run: Record) -> list[tuple[Record, str]]:
+    """The objective and the constraints, each with what is asked of it."""
+    objective = run["objective"]
+    return [
+        (objective, f"{objective['sense']}imize {objective['formula']}"),
+        *((limit, constraint_text(limit, "≤")) for limit in run["constraints"]),
+    ]

@@ -8,9 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from mlouu_cli.report.html import svg
-from mlouu_cli.report.html.parts import Z95, Chart, Section
+from mlouu_cli.report.html.parts import Z95, Chart, Section, worded_goals
 from mlouu_cli.report.record import Record
-from mlouu_cli.report.wording import constraint_text
 
 MAX_RUNS = 12
 _COST = "cost (finest-level simulations)"
@@ -22,13 +21,10 @@ def progress_section(runs: Sequence[Record]) -> Section:
     section.text = "The incumbent is the design that the optimizer held best at the time. " + (
         "Each line is one replicate's incumbent."
         if len(runs) > 1
-        else "Bands and bars are 95% intervals."
+        else "Any bands and bars are 95% intervals."
     )
     runs = section.first(runs, "replicates", MAX_RUNS)
-    objective = runs[0]["objective"]
-    goals = [(objective, f"{objective['sense']}imize {objective['formula']}")]
-    goals += [(limit, constraint_text(limit, "≤")) for limit in runs[0]["constraints"]]
-    for goal, text in section.first(goals, "responses"):
+    for goal, text in section.first(worded_goals(runs[0]), "responses"):
         section.charts.append(_goal_chart(runs, goal, f"{goal['name']}: {text}."))
     return section
 

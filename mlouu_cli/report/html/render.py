@@ -17,7 +17,7 @@ from mlouu_cli.report.html.parts import Section
 from mlouu_cli.report.html.path import path_section
 from mlouu_cli.report.html.points import points_section
 from mlouu_cli.report.html.progress import progress_section
-from mlouu_cli.report.html.replicates import replicates_answer
+from mlouu_cli.report.html.replicates import has_finished, replicates_answer
 from mlouu_cli.report.numbers import number
 from mlouu_cli.report.record import Record
 
@@ -73,5 +73,6 @@ def _command(record: Record) -> str:
     if "seed" in record:
         words += ["--seed", str(record["seed"])]
     if record.get("runs"):
-        words += ["--repeat", str(len(record["runs"]))]
+        # A study that stopped has not recorded how many replicates it was asked for.
+        words += ["--repeat", str(len(record["runs"])) if has_finished(record) else "R"]
     return shlex.join(words)

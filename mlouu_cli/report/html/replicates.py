@@ -7,12 +7,19 @@ import math
 import numpy as np
 
 from mlouu_cli.report.html import svg
-from mlouu_cli.report.html.parts import MAX_CHARTS, MAX_ROWS, Z95, Card, Chart, Section, Table
+from mlouu_cli.report.html.parts import (
+    MAX_CARDS,
+    MAX_CHARTS,
+    MAX_ROWS,
+    Z95,
+    Card,
+    Chart,
+    Section,
+    Table,
+)
 from mlouu_cli.report.numbers import number, with_error
 from mlouu_cli.report.record import Record
 from mlouu_cli.report.wording import named_estimates
-
-MAX_CARDS = 6
 
 
 def replicates_answer(record: Record) -> Section:
@@ -26,7 +33,7 @@ def replicates_answer(record: Record) -> Section:
             + (f", within about {Z95 / math.sqrt(2 * (count - 1)):.2f}." if count > 4 else ".")
         )
         section.cards = [_card(quantity) for quantity in quantities[:MAX_CARDS]]
-        found = [dict(named_estimates(run)) for run in runs if _finished(run)]
+        found = [dict(named_estimates(run)) for run in runs if has_finished(run)]
         varying = [quantity for quantity in quantities if quantity.get("spread")]
         section.charts = [_chart(found, quantity) for quantity in varying[:MAX_CHARTS]]
         rows = [
@@ -40,11 +47,15 @@ def replicates_answer(record: Record) -> Section:
         section.tables.append(
             Table("", ("Quantity", "mean", "spread", "claimed error", "ratio"), rows)
         )
+    if doubtful := sum(not run["best"]["feasible"] for run in runs if "best" in run):
+        section.alerts.append(
+            f"{doubtful} of the designs found are NOT shown to be feasible."
+        )
     section.tables.append(_runs_table(section.first(runs, "replicates", MAX_ROWS)))
     return section
 
 
-def _finished(run: Record) -> bool:
+def has_finished(run: Record) -> bool:
     return run["status"] not in ("running", "interrupted", "failed")
 
 
