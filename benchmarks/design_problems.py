@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -162,6 +162,20 @@ def _s227(a: float, b: float) -> list[float]:
 
 def _s228(a: float, b: float) -> list[float]:
     return [a**2 + b, a + b - 1, a**2 + b**2 - 9]
+
+
+def twenty_variables() -> DesignProblem:
+    """A tilted quartic bowl in a ball. The optimum, all ones, lies on the sphere."""
+    turn = np.linalg.qr(np.random.default_rng(0).standard_normal((20, 20)))[0]
+    bowl = turn * np.linspace(1, 10, 20) @ turn.T
+
+    def outputs(*design: float) -> list[float]:
+        offset = np.array(design) - 1
+        rise = offset @ bowl @ offset + 0.1 * np.sum(offset**4) - 2 * offset.sum()
+        return [rise, np.dot(design, design) - 20]
+
+    noisy = _with_uniform_noise("20 variables", outputs, (0,) * 20, ((1,) * 20,), np.nan)
+    return replace(noisy, budget=1000)
 
 
 _HS29_OPTIMA = tuple((4 * i, 8**0.5 * j, 2 * i * j) for i in (1, -1) for j in (1, -1))

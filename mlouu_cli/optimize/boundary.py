@@ -44,6 +44,9 @@ class Step:
 
 Observe = Callable[[Step], None]
 
+Status = Literal["converged", "completed", "budget_exhausted", "iteration_limit"]
+"""`completed`: the search ended by itself, but cannot claim what was asked of it."""
+
 
 @dataclass(frozen=True)
 class Optimum:
@@ -52,7 +55,7 @@ class Optimum:
     """Not flattered by the choice of design: noisy outputs come from evaluations made after it."""
     feasible: bool
     feasibility_probability: float
-    status: Literal["converged", "budget_exhausted", "iteration_limit"]
+    status: Status
     reason: str
     """Why it stopped, as a sentence for the user."""
     warnings: tuple[str, ...] = ()

@@ -72,7 +72,8 @@ def conclude(
         warnings += (_shortfall(search, estimate),)
     probability = search.limits.probability(estimate) * search.space.linear_feasible
     design = search.space.design(search.point)
-    return Optimum(design, estimate, feasible, probability, stop.status, stop.reason, warnings)
+    status = "completed" if stop.status == "converged" and not feasible else stop.status
+    return Optimum(design, estimate, feasible, probability, status, stop.reason, warnings)
 
 
 def _shortfall(search: Search, estimate: Observation) -> str:

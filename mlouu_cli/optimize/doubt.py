@@ -26,6 +26,8 @@ class Doubt:
     """The noise floor: the radius within which the noise leaves the optimum undetermined."""
     close: tuple[int, ...]
     """The noisy constraint rows that may lie on either side of their limit."""
+    optimism: dict[int, float]
+    """By how much each noisy row looks lower at the optimum because the search chose it."""
     convincing: bool
     """Noise alone would not make the models propose this move."""
 
@@ -55,14 +57,25 @@ def assess(move: Move, fits: dict[int, Smoothed], ceiling: float) -> Doubt:
     )
     steepness = np.linalg.norm(models.gradients, axis=1)
     shifts = [fits[row].error / max(steepness[row], fits[row].error / ceiling) for row in close]
+    compliance = (axes * give) @ axes.T
     return Doubt(
         noise=float(np.linalg.norm([weights[row] * fit.noise for row, fit in fits.items()])),
         regret=float(slopes**2 @ give / 2),
-        compliance=(axes * give) @ axes.T,
+        compliance=compliance,
         floor=min(ceiling, SURE * float(np.linalg.norm([*(slopes * give), *shifts]))),
         close=close,
+        optimism={row: _optimism(fit, weights[row], compliance) for row, fit in fits.items()},
         convincing=_convincing(move, fits, slope_covariance),
     )
+
+
+def _optimism(fit: Smoothed, weight: float, compliance: np.ndarray) -> float:
+    """A slope error e moves the optimum by d = -weight compliance e, where it is worth e . d.
+
+    The mean of that is weight * trace(compliance @ Cov[e]). It is taken as one error at most.
+    """
+    slopes = fit.noise**2 * fit.process.covariance[1:, 1:]
+    return min(fit.error, float(weight * np.sum(compliance * slopes)))
 
 
 def _free_directions(pins: np.ndarray, forces: np.ndarray, covariance: np.ndarray) -> np.ndarray:

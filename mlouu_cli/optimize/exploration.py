@@ -57,16 +57,15 @@ def most_informative(interests: list[Interest], sites: Sites, count: int) -> lis
     value turns out to be.
     """
     first = sites.offsets.shape[1] + 1
-    ones = np.ones(len(sites.offsets))
     states = [
-        (each.weights, each.process.predict(sites)[1], each.process.scatter(sites, ones))
+        (each.weights, each.process.predict(sites)[1], each.process.scatter(sites))
         for each in interests
     ]
     chosen: list[int] = []
     # Noise at the centre averages out, but the same far point would repeat the same model error.
-    open_sites = np.ones(len(ones), bool)
+    open_sites = np.ones(len(sites.offsets), bool)
     while len(chosen) < count and open_sites.any():
-        falls = np.zeros(len(ones))
+        falls = np.zeros(len(open_sites))
         for weights, covariance, scatter in states:
             links = covariance[:first, first:]
             variances = np.maximum(np.diag(covariance)[first:], 0.0) + scatter

@@ -37,12 +37,12 @@ def interpolation_set(offsets: np.ndarray, radius: float) -> np.ndarray:
     order = np.argsort(np.maximum(lengths, 1 / np.maximum(lengths, 1e-300)), kind="stable")
     order = order[: min(MOST_CANDIDATES, 2 * size * (size + 3))]
     steps, discount = offsets[order] / radius, np.maximum(1.0, lengths[order])[:, None]
-    spanning = _pivots(steps / discount**2, 1e-9)
+    spanning = pivots(steps / discount**2, 1e-9)
     if not len(spanning):
         return spanning
     square = second_order_terms(steps)
     mixes = np.linalg.lstsq(steps[spanning].T, steps.T, rcond=None)[0].T
-    curving = _pivots((square - mixes @ square[spanning]) / discount**3, MODEL_PIVOT)
+    curving = pivots((square - mixes @ square[spanning]) / discount**3, MODEL_PIVOT)
     return order[np.union1d(spanning, curving)]
 
 
@@ -64,7 +64,7 @@ def geometry_steps(offsets: np.ndarray, region: Region, failed: np.ndarray) -> n
     # A variable with less room than the radius is judged against the room it has.
     extent = np.minimum(region.radius, np.maximum(region.upper, -region.lower))
     nearby = offsets[np.linalg.norm(offsets, axis=1) <= NEARBY * region.radius] / extent
-    known, steps = nearby[_pivots(nearby, SPAN_PIVOT)], []
+    known, steps = nearby[pivots(nearby, SPAN_PIVOT)], []
     while len(known) < size:
         # Of what is still missing, the part nearest to an axis: the first stencil is the axes.
         missing = np.eye(size) - np.linalg.pinv(known) @ known
@@ -98,7 +98,7 @@ def _step_along(direction: np.ndarray, region: Region, failed: np.ndarray) -> np
     return None
 
 
-def _pivots(vectors: np.ndarray, threshold: float) -> np.ndarray:
+def pivots(vectors: np.ndarray, threshold: float) -> np.ndarray:
     """The rows that, taken greedily, each stand out from those before by `threshold`."""
     if not vectors.size:
         return np.zeros(0, int)

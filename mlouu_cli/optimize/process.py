@@ -1,36 +1,22 @@
-"""A Gaussian process that is a Taylor series about the centre, with random coefficients.
+"""Gaussian-process regression of one noisy output about the centre.
 
-    y(d) = value + gradient . d + r(d) + noise
-    Cov[r(d), r(e)] = (curvature length^2)^2 (u^2 + u^3 + u^4 + u^5),   u = d . e / length^2
+    y(d) = value + gradient . d + remainder(d) + common error + noise
 
-The u^2 term is a prior exp(-|H|_F^2) on the Hessian, so the fitted quadratic is a
-minimum-Frobenius-norm model of noisy data. The higher terms make far points count less. Nothing
-in r has a value or a slope at the centre, so the posterior of those two is a generalized least
-squares fit. Values are in units of the noise at the centre.
+The remainder has neither a value nor a slope at the centre, so the posterior of those two is a
+generalized least-squares fit. Everything is in units of the noise at the centre.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cholesky, qr, solve_triangular
+from scipy.linalg.lapack import dgeqrf, dpotrf, dtrtrs
 
-DEGREES = np.arange(2, 6)
-ROUGHNESS = 0.01
-"""This share of the variance beyond second order is unrelated between points, as near a kink."""
-JITTER = 1e-11
+from mlouu_cli.optimize.kernel import Hyperparameters, Pairs, centre_hessian, roughness
 
-
-class Hyperparameters(NamedTuple):
-    """Natural logarithms."""
-
-    curvature: float
-    length: float
-    noise: float
-    """Of the factor by which the standard errors are off."""
+JITTER = 1e-12
 
 
 @dataclass(frozen=True)
@@ -43,8 +29,8 @@ class Sites:
     """(k,): which were made with the common samples, and so have one error in common."""
 
     @cached_property
-    def powers(self) -> np.ndarray:
-        return _powers(self.offsets, self.offsets)
+    def pairs(self) -> Pairs:
+        return Pairs(self.offsets, self.offsets)
 
     @cached_property
     def trend(self) -> np.ndarray:
@@ -62,13 +48,17 @@ class Data:
     """The study has common samples; the noise factor then applies to the shared sites only."""
 
     @cached_property
-    def vagueness(self) -> np.ndarray:
-        """(n + 2,): prior standard deviations of the trend's coefficients."""
+    def prior_rows(self) -> np.ndarray:
+        """Least-squares rows for a vague prior on the trend, so that any few points can be fitted."""
         lengths = np.linalg.norm(self.sites.offsets, axis=1)
-        rises = np.abs(self.values) + 1
         typical = np.median(lengths[lengths > 0]) if lengths.any() else 1.0
-        slope = 100 * np.max(rises / np.maximum(lengths, typical))
-        return np.array([1e4, *[slope] * self.sites.offsets.shape[1], 1.0])
+        slope = 100 * np.max((np.abs(self.values) + 1) / np.maximum(lengths, typical))
+        spreads = np.array([1e4, *[slope] * self.sites.offsets.shape[1], 1.0])
+        return np.column_stack([np.diag(1 / spreads), np.zeros(len(spreads))])
+
+    def noise(self, shared: np.ndarray, hyper: Hyperparameters) -> np.ndarray:
+        """The factor on the reported variance, for sites that are `shared` or not."""
+        return np.where(shared | (not self.common), np.exp(2 * hyper.noise), 1.0)
 
 
 class Process:
@@ -76,15 +66,12 @@ class Process:
 
     def __init__(self, data: Data, hyper: Hyperparameters) -> None:
         self._data, self._hyper = data, hyper
-        self._amplitudes = np.exp(2 * hyper.curvature - 2 * (DEGREES - 2) * hyper.length)
-        kernel = np.tensordot(self._amplitudes, data.sites.powers, 1)
-        diagonal = np.einsum("ii->i", kernel)
-        diagonal += JITTER * diagonal + self.scatter(data.sites, data.variances)
-        self._factor = cholesky(kernel.T, lower=True, overwrite_a=True, check_finite=False)
+        self._noise = data.variances * data.noise(data.sites.shared, hyper)
+        self._rough = roughness(data.sites.offsets, hyper)
+        self._factor = self._factorize()
         self._whitened = self._whiten(np.column_stack([data.sites.trend, data.values]))
-        prior = np.column_stack([np.diag(1 / data.vagueness), np.zeros(len(data.vagueness))])
-        triangle = qr(np.vstack([self._whitened, prior]), mode="r", check_finite=False)[0]
-        self._triangle = triangle[: triangle.shape[1]]
+        packed = dgeqrf(np.vstack([self._whitened, data.prior_rows]))[0]
+        self._triangle = np.triu(packed[: packed.shape[1]])
 
     @property
     def deviance(self) -> float:
@@ -105,46 +92,61 @@ class Process:
 
     @cached_property
     def hessian(self) -> np.ndarray:
-        weights = solve_triangular(self._factor, self._residuals, lower=True, trans="T")
-        offsets = self._data.sites.offsets
-        return 2 * self._amplitudes[0] * (offsets.T * weights) @ offsets
+        weights = dtrtrs(self._factor, self._residuals, lower=True, trans=1)[0]
+        return centre_hessian(self._data.sites.offsets, weights, self._hyper)
 
     def predict(self, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
         """The mean (c,) at `sites`, and the covariance of the value, the gradient and those c."""
-        across = np.tensordot(self._amplitudes, _powers(self._data.sites.offsets, sites.offsets), 1)
+        across = Pairs(self._data.sites.offsets, sites.offsets).covariance(self._hyper)
         explained = self._whiten(across)
         mean = sites.trend @ self.coefficients + self._residuals @ explained
         loose = sites.trend - explained.T @ self._whitened[:, :-1]
         roots = np.vstack([self._root[:-1], loose @ self._root])
         covariance = roots @ roots.T
-        rest = np.tensordot(self._amplitudes, sites.powers, 1) - explained.T @ explained
+        rest = sites.pairs.covariance(self._hyper) - explained.T @ explained
         covariance[-len(mean) :, -len(mean) :] += rest
         return mean, covariance
 
-    def scatter(self, sites: Sites, variances: np.ndarray) -> np.ndarray:
-        """(k,): the variance that an evaluation at each site has in common with no other."""
-        factors = np.where(sites.shared | (not self._data.common), np.exp(2 * self._hyper.noise), 1)
-        higher = self._amplitudes[1:] @ np.einsum("dii->di", sites.powers[1:])
-        return factors * variances + ROUGHNESS * higher
+    def smoothed(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """At these places in the data: the mean, its variance, and its covariance with the value.
+
+        The observation and the prediction are blended in proportion to roughness and noise, so
+        no smoothed value is less certain than the one observed.
+        """
+        sites = self._data.sites
+        mean, covariance = self.predict(Sites(sites.offsets[places], np.zeros(len(places), bool)))
+        observed = self._data.values[places] - sites.shared[places] * self.coefficients[-1]
+        noise, rough = self._noise[places], self._rough[places]
+        trust = noise / (noise + rough)
+        variance = trust**2 * np.diag(covariance)[-len(places) :] + trust * rough
+        variance = np.clip(variance, 0.0, noise + sites.shared[places])
+        return observed + trust * (mean - observed), variance, trust * covariance[0, -len(places) :]
+
+    def scatter(self, sites: Sites) -> np.ndarray:
+        """(c,): the variance that a new evaluation at each site would share with no other."""
+        return self._data.noise(sites.shared, self._hyper) + roughness(sites.offsets, self._hyper)
+
+    def _factorize(self) -> np.ndarray:
+        """The Cholesky factor, with more and more on the diagonal until rounding allows one."""
+        kernel = self._data.sites.pairs.covariance(self._hyper)
+        diagonal = np.einsum("ii->i", kernel)
+        jitter = JITTER * (np.abs(diagonal) + np.exp(2 * self._hyper.ripple))
+        diagonal += self._noise + self._rough
+        while True:
+            diagonal += jitter
+            factor, failed = dpotrf(kernel.T, lower=True, clean=False)
+            if not failed:
+                return factor
+            jitter = 100 * jitter + JITTER
 
     @cached_property
     def _root(self) -> np.ndarray:
         """Its product with its transpose is the covariance of the coefficients."""
-        return solve_triangular(self._triangle[:-1, :-1], np.eye(len(self._triangle) - 1))
+        return dtrtrs(self._triangle[:-1, :-1], np.eye(len(self._triangle) - 1))[0]
 
     @cached_property
     def _residuals(self) -> np.ndarray:
         return self._whitened[:, -1] - self._whitened[:, :-1] @ self.coefficients
 
     def _whiten(self, columns: np.ndarray) -> np.ndarray:
-        return solve_triangular(self._factor, columns, lower=True, check_finite=False)
-
-
-def _powers(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """(degrees, k, c): (d . e)^degree for each d in `left` and e in `right`."""
-    products = left @ right.T
-    powers = np.empty((len(DEGREES), *products.shape))
-    np.multiply(products, products, out=powers[0])
-    for place in range(1, len(DEGREES)):
-        np.multiply(powers[place - 1], products, out=powers[place])
-    return powers
+        return dtrtrs(self._factor, columns, lower=True)[0]

@@ -28,8 +28,8 @@ COMMON_LEVEL_ERROR = 0.2
 
 PATIENCE = 50
 """Times n + 2, the evaluations allowed for improving the design by one standard error."""
-BATCH_SHARE = 0.15
-"""Errors fall as the root of the count, so batches grow with it."""
+BATCH_SHARE = 0.2
+"""Errors fall as the root of the count, so batches grow with the count since the last gain."""
 LAST_STEPS = 2
 
 
@@ -42,6 +42,8 @@ class Refinement:
         )
         search.surrogate = self._smoothing
         self._level_error = COMMON_LEVEL_ERROR if common else LEVEL_ERROR
+        self._reach = search.options.initial_size / 4
+        """How far exploration may go. It doubles with each batch, so surprises come singly."""
         self._milestone = (search.centre, search.evaluations.used)
         """The centre after the last clear improvement, and the evaluations used by then."""
 
@@ -59,8 +61,8 @@ class Refinement:
                     )
                 settled_before = settled
                 self._check_progress(move, doubt)
-                search.radius = max(search.radius, doubt.floor, search.options.minimum_size)
                 self._explore(move, doubt, settled)
+                self._smoothing.optimism = self._look()[1].optimism
                 self._step(*self._look())
         except Stop as stop:
             return stop
@@ -68,22 +70,17 @@ class Refinement:
     def confirmed(self) -> Observation | None:
         """New evaluations of the centre; for constraints, pooled with what smoothing knew of them.
 
-        The search drifts to where slope errors make a constraint look slack, by
-        weight * trace(compliance @ slope covariance) on average. That is taken back, and added to
-        the error. The objective is what was selected for, and rests on the new evaluations alone.
+        The objective is what the design was chosen for, and rests on the new evaluations alone.
         """
-        search = self._search
-        move, doubt = self._look()
+        search, limits = self._search, self._search.limits
         earlier = {}
         inflation = np.ones(search.evaluations.values.shape[1])
         for row, fit in self._smoothing.rows(search.centre).items():
-            output = int(search.limits.outputs[row])
+            output = int(limits.outputs[row])
             inflation[output] = fit.inflation
-            slopes = fit.noise**2 * fit.process.covariance[1:, 1:]
-            luck = move.proposal.weights[row] * np.sum(doubt.compliance * slopes)
+            luck = min(self._smoothing.optimism.get(row, 0.0), fit.error)
             if row and (luck or output not in earlier):
-                value = fit.value + search.limits.signs[row] * luck
-                earlier[output] = (value, np.hypot(fit.error, luck))
+                earlier[output] = (fit.value + limits.signs[row] * luck, fit.error)
         fresh = confirm(search, inflation)
         return fresh and pooled(fresh, earlier)
 
@@ -99,12 +96,12 @@ class Refinement:
 
     def _descend(self) -> tuple[Move, Doubt]:
         """Takes the convincing steps, and returns the first that is not."""
-        search = self._search
+        search, least = self._search, self._search.options.minimum_size
         while True:
             move, doubt = self._look()
-            if doubt.floor < search.options.minimum_size and not doubt.close:
+            if doubt.floor < least:
                 search.stop_if_collapsed()
-            negligible = doubt.noise > 0 and move.length < search.options.minimum_size
+            negligible = move.length < least and (doubt.noise > 0 or doubt.floor >= least)
             if search.collapsed or negligible or not doubt.convincing:
                 return move, doubt
             search.advance(move, doubt.floor)
@@ -137,10 +134,12 @@ class Refinement:
     def _explore(self, move: Move, doubt: Doubt, settled: bool) -> None:
         search, known = self._search, self._search.evaluations
         search.check_limits()
-        count = max(search.space.size + 2, 0 if settled else int(BATCH_SHARE * known.used))
+        stalled = known.used - self._milestone[1]
+        count = max(search.space.size + 2, 0 if settled else int(BATCH_SHARE * stalled))
         count = max(1, min(count, known.left - LAST_STEPS))
         interests = self._interests(move, doubt)
-        region = search.space.region(search.point, self._ceiling)
+        self._reach = min(self._ceiling, 2 * max(self._reach, search.radius))
+        region = search.space.region(search.point, self._reach)
         steps = candidate_steps(interests, region, self._random)
         steps = likely_to_work(steps, known.points - search.point, known.failed - search.point)
         # The centre itself is a candidate, with samples of its own.
@@ -148,6 +147,9 @@ class Refinement:
         shared = self._smoothing.common & (np.arange(len(steps)) > 0)
         chosen = most_informative(interests, Sites(steps, shared), count)
         known.add(search.point + steps[chosen], "explore", self._smoothing.common & ~shared[chosen])
+        # The radius rises to the noise floor, as far as there are now points to support a model.
+        support = float(np.linalg.norm(steps[chosen], axis=1).max())
+        search.radius = max(search.radius, min(doubt.floor, support), search.options.minimum_size)
         search.report()
 
     def _interests(self, move: Move, doubt: Doubt) -> list[Interest]:

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from mlouu_cli.errors import SimulationError
 from mlouu_cli.optimize.acceptance import Outcome, best_other, judge_trial
-from mlouu_cli.optimize.boundary import Evaluate, Observe, Step
+from mlouu_cli.optimize.boundary import Evaluate, Observe, Status, Step
 from mlouu_cli.optimize.evaluations import Evaluations
-from mlouu_cli.optimize.failures import clear_of_failures, rescue_points
+from mlouu_cli.optimize.rescue import rescue_points
 from mlouu_cli.optimize.geometry import geometry_steps
 from mlouu_cli.optimize.limits import Limits, row_scales, violation
 from mlouu_cli.optimize.options import Problem, TrustRegionOptions
@@ -31,9 +30,7 @@ SLIGHT_STEPS = 3
 class Stop(Exception):
     """The search is over."""
 
-    def __init__(
-        self, status: Literal["converged", "budget_exhausted", "iteration_limit"], reason: str
-    ) -> None:
+    def __init__(self, status: Status, reason: str) -> None:
         super().__init__(reason)
         self.status = status
         self.reason = reason
@@ -104,9 +101,9 @@ class Search:
 
     def plan(self) -> Move:
         models = self.surrogate.models(self.centre, self.radius)
-        region = clear_of_failures(
-            self.space.region(self.point, self.radius), self.point, self.evaluations, self._crashes
-        )
+        region = self.space.region(self.point, self.radius)
+        if self._crashes:
+            region = region.avoiding(np.array(self._crashes) - self.point)
         proposal = propose(models.bent(self._bends), region, self._scales)
         if proposal.restoring:
             after = models.at(proposal.step)

@@ -10,8 +10,9 @@ from scipy.special import ndtri
 
 from mlouu_cli.optimize.boundary import Observation
 from mlouu_cli.optimize.evaluations import Evaluations
+from mlouu_cli.optimize.kernel import Hyperparameters
 from mlouu_cli.optimize.limits import Limits
-from mlouu_cli.optimize.process import Data, Hyperparameters, Process, Sites
+from mlouu_cli.optimize.process import Data, Process, Sites
 from mlouu_cli.optimize.quadratic import Quadratics
 from mlouu_cli.optimize.surrogate import Contrast, Interpolation
 from mlouu_cli.optimize.tuning import tune
@@ -19,7 +20,7 @@ from mlouu_cli.optimize.tuning import tune
 MOST_POINTS = 600
 NEIGHBOURS = 8
 """A reported variance is itself noisy, and is averaged over this many nearest evaluations."""
-RETUNE_GROWTH = 1.08
+RETUNE_GROWTH = 1.15
 CUSHION = 2.0
 """The margin allows for the confirming evaluations being worse by this many standard errors."""
 
@@ -60,14 +61,18 @@ class Smoothing:
         self, evaluations: Evaluations, limits: Limits, confidence: float, common: bool
     ) -> None:
         self.common = common
+        self.optimism: dict[int, float] = {}
+        """By row, what the choice of design is thought to take off the smoothed value."""
         self._evaluations = evaluations
         self._limits = limits
         self._confidence = confidence
         self._exact = Interpolation(evaluations, limits)
-        self._hypers: dict[int, Hyperparameters] = {}
+        self._hypers: dict[int, list[Hyperparameters]] = {}
         self._tuned_at = 0
         self._fits: dict[int, Smoothed] = {}
         self._fitted_for = (-1, 0)
+        self._places = np.zeros(0, int)
+        """Each evaluation's rank by distance from the centre, which is its place in the fits."""
 
     def outputs(self, centre: int) -> dict[int, Smoothed]:
         """The outputs that are noisy near the centre, given every evaluation so far."""
@@ -96,16 +101,16 @@ class Smoothing:
         return Quadratics(values, gradients, hessians)
 
     def contrast(self, centre: int, others: np.ndarray) -> Contrast:
-        points, values = self._evaluations.points, self._evaluations.values[others]
-        sites = Sites(points[others] - points[centre], np.zeros(len(others), bool))
-        errors = np.zeros_like(values)
-        for output, fit in self.outputs(centre).items():
-            mean, covariance = fit.process.predict(sites)
-            own, joint = np.diag(covariance)[-len(others) :], covariance[0, -len(others) :]
-            rise = np.maximum(own - 2 * joint + covariance[0, 0], 0.0)
-            values[:, output] = fit.level + fit.noise * mean
+        fits = self.outputs(centre)
+        values, errors = self._evaluations.values[others], self._evaluations.errors[others]
+        places = self._places[others]
+        near = np.flatnonzero(places < MOST_POINTS)
+        for output, fit in fits.items() if len(near) else ():
+            mean, own, joint = fit.process.smoothed(places[near])
+            rise = np.maximum(own - 2 * joint + fit.process.covariance[0, 0], 0.0)
+            values[near, output] = fit.level + fit.noise * mean
             # The objective counts only by its change; a constraint also by its level.
-            errors[:, output] = fit.noise * np.sqrt(np.maximum(rise, own) if output else rise)
+            errors[near, output] = fit.noise * np.sqrt(np.maximum(rise, own) if output else rise)
         margins = self._margins(centre)
         return Contrast(
             self._limits.rows(self.estimate(centre).values) + margins,
@@ -124,13 +129,15 @@ class Smoothing:
         wanted = np.zeros(len(self._limits.outputs))
         for row, fit in self.rows(centre).items():
             noise, count = fit.noise * fit.inflation, self._evaluations.confirmations
-            wanted[row] = noise * margin_share(fit.error / noise, count, self._confidence)
+            luck = min(self.optimism.get(row, 0.0), fit.error)
+            wanted[row] = luck + noise * margin_share(fit.error / noise, count, self._confidence)
         return self._limits.margins(wanted)
 
     def _fit(self, centre: int) -> dict[int, Smoothed]:
         known = self._evaluations
         offsets = known.points - known.points[centre]
-        near = np.argsort(np.linalg.norm(offsets, axis=1), kind="stable")[:MOST_POINTS]
+        order = np.argsort(np.linalg.norm(offsets, axis=1), kind="stable")
+        near, self._places = order[:MOST_POINTS], np.argsort(order)
         sites = Sites(offsets[near], ~known.independent[near] & self.common)
         variances = _local_variances(sites.offsets, known.errors[near])
         retune = len(offsets) >= RETUNE_GROWTH * self._tuned_at
@@ -149,14 +156,12 @@ class Smoothing:
     def _hyperparameters(
         self, output: int, data: Data, noise: float, retune: bool
     ) -> Hyperparameters:
-        """The curvature is kept in the output's units, since the noise changes with the centre."""
-        hyper = self._hypers.get(output)
-        if hyper is not None:
-            hyper = hyper._replace(curvature=hyper.curvature - np.log(noise))
-        if hyper is None or retune:
-            hyper = tune(data, hyper)
-        self._hypers[output] = hyper._replace(curvature=hyper.curvature + np.log(noise))
-        return hyper
+        """They are kept in the output's units, since the noise changes with the centre."""
+        hypers = [hyper.rescaled(1 / noise) for hyper in self._hypers.get(output, ())]
+        if retune or not hypers:
+            hypers = tune(data, hypers)
+        self._hypers[output] = [hyper.rescaled(noise) for hyper in hypers]
+        return hypers[0]
 
 
 def _local_variances(offsets: np.ndarray, errors: np.ndarray) -> np.ndarray:

@@ -51,9 +51,7 @@ def _descend(search: Search, common: bool) -> None:
     while True:
         move = search.plan()
         noise = np.linalg.norm(move.proposal.weights * observed.noise(search.centre))
-        # A step onto a constraint may restore feasibility with no change of the objective.
-        stakes = abs(move.gain) + move.proposal.weights[1:] @ np.maximum(move.models.values[1:], 0)
-        if stakes < CLEAR * noise:
+        if abs(move.gain) < CLEAR * noise:
             return
         search.advance(move)
         search.stop_if_collapsed()

@@ -1,4 +1,4 @@
-"""Keeping away from designs at which the simulator fails."""
+"""Where to look when the simulator fails at the start."""
 
 from __future__ import annotations
 
@@ -6,14 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mlouu_cli.optimize.evaluations import Evaluations
-from mlouu_cli.optimize.space import Region, Space
-
-
-def clear_of_failures(
-    region: Region, centre: np.ndarray, evaluations: Evaluations, crashes: list[np.ndarray]
-) -> Region:
-    return region.avoiding(np.array(crashes) - centre) if crashes else region
+from mlouu_cli.optimize.space import Space
 
 
 def rescue_points(space: Space, radius: float) -> Iterator[np.ndarray]:
