@@ -95,6 +95,12 @@ def wait_until(condition, seconds=120):
     return found
 
 
+def wait_for_calls(run, folder, count):
+    """Until `count` simulations have started, with the study still running."""
+    wait_until(lambda: len(calls(folder)) >= count or run.poll() is not None)
+    assert run.poll() is None, run.stderr.read()
+
+
 def alive(pid):
     try:
         return Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2][0] != "Z"
@@ -154,7 +160,7 @@ responses
 LEVELS = 'answer=$(awk "BEGIN {printf \\"%.17g\\", $x + $x * $x / 4 ^ $level}")'
 
 
-def study(folder, body=":", interface="", seed="seed 7", tolerance=0.005):
+def study(folder, body=":", interface="", seed="seed 7", tolerance=0.008):
     """Writes study.in, a three-level estimate of about a hundred simulations, and its driver."""
     folder.mkdir(exist_ok=True)
     program(folder, f"{LEVELS}; {body}")

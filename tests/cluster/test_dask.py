@@ -42,7 +42,7 @@ def test_a_killed_workers_simulations_run_again(tmp_path, address):
     folder = tmp_path / "dask"
     rig.study(folder, rig.gate(folder), f"executor dask scheduler_address '{address}'")
     with servers.dask_worker(address, 3) as doomed, rig.start_mlouu("study.in", cwd=folder) as run:
-        wait_until(lambda: len(calls(folder)) == 5)
+        rig.wait_for_calls(run, folder, 5)
         assert {level for _, _, level, _ in calls(folder)} == {2}
         doomed.kill()
         wait_until(lambda: len(drivers_alive(folder)) == 2)

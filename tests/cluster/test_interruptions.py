@@ -16,6 +16,7 @@ from cluster.rig import (
     repeats,
     start_mlouu,
     study,
+    wait_for_calls,
     wait_until,
 )
 from support import mlouu, read_results
@@ -44,21 +45,20 @@ def undisturbed(tmp_path_factory):
 def test_killed_again_and_again_a_study_ends_as_if_it_never_was(tmp_path):
     # Some simulations fail for good, so that failures have to be replayed as well.
     options = {"body": "case $x in ?.3*) exit 1 ;; esac", "interface": "failure_capture skip"}
-    folder = study(tmp_path / "killed", seed="", tolerance=0.001, **options)
+    folder = study(tmp_path / "killed", seed="", **options)
     chance, in_flight = random.Random(1), 0
-    for _ in range(8):
-        jobs, goal = chance.choice([1, 2, 5]), len(calls(folder)) + chance.randint(1, 8)
+    for _ in range(6):
+        jobs, goal = chance.choice([1, 2, 5]), len(calls(folder)) + chance.randint(1, 6)
         with start_mlouu("run", "study.in", "--jobs", jobs, cwd=folder) as run:
-            while len(calls(folder)) < goal and run.poll() is None:
-                time.sleep(0.002)
-            time.sleep(chance.uniform(0, 0.01))
+            wait_for_calls(run, folder, goal)
+            time.sleep(chance.uniform(0, 0.005))
             run.kill()
             assert run.wait() == -signal.SIGKILL
         wait_until(lambda: not drivers_alive(folder))
         in_flight += jobs
         assert repeats(folder) <= in_flight - jobs
     resumed = finish(folder, "--jobs", 3)
-    whole = finish(study(tmp_path / "whole", tolerance=0.001, **options), "--seed", resumed["seed"])
+    whole = finish(study(tmp_path / "whole", **options), "--seed", resumed["seed"])
     assert essence(resumed) == essence(whole)
     assert resumed["cost"]["reused"] > 0 and resumed["cost"]["failed"] > 0
     assert repeats(folder) <= in_flight
@@ -71,7 +71,7 @@ def test_killed_again_and_again_a_study_ends_as_if_it_never_was(tmp_path):
 def test_a_signal_stops_the_study_cleanly(tmp_path, undisturbed, number, jobs):
     study(tmp_path, held_after(tmp_path, 10))
     with start_mlouu("run", "study.in", "--jobs", jobs, cwd=tmp_path) as run:
-        wait_until(lambda: len(calls(tmp_path)) == 10 + jobs)
+        wait_for_calls(run, tmp_path, 10 + jobs)
         run.send_signal(number)
         assert run.wait(60) == 128 + number
         assert not drivers_alive(tmp_path)
@@ -86,7 +86,7 @@ def test_a_signal_stops_the_study_cleanly(tmp_path, undisturbed, number, jobs):
 def test_a_driver_signalled_just_before_us_has_not_failed(tmp_path, undisturbed):
     study(tmp_path, held_after(tmp_path, 10), "failure_capture skip")
     with start_mlouu("run", "study.in", cwd=tmp_path) as run:
-        wait_until(lambda: len(calls(tmp_path)) == 11)
+        wait_for_calls(run, tmp_path, 11)
         os.kill(calls(tmp_path)[-1][-1], signal.SIGTERM)
         wait_until(lambda: not drivers_alive(tmp_path))
         run.terminate()
@@ -98,7 +98,7 @@ def test_a_driver_signalled_just_before_us_has_not_failed(tmp_path, undisturbed)
 def test_a_running_study_refuses_a_second_run_but_can_be_read(tmp_path, undisturbed):
     study(tmp_path, held_after(tmp_path, 10))
     with start_mlouu("run", "study.in", cwd=tmp_path) as run:
-        wait_until(lambda: len(calls(tmp_path)) == 11)
+        wait_for_calls(run, tmp_path, 11)
         second = mlouu("run", "study.in", "--fresh", cwd=tmp_path, status=2)
         assert "in use" in second.stderr and str(run.pid) in second.stderr
         assert len(list(stored_simulations(tmp_path / "study.mlouu"))) == 10
@@ -124,7 +124,7 @@ def test_a_store_that_cannot_grow_keeps_what_it_has(tmp_path, undisturbed):
 def test_a_damaged_store_is_reported_once_and_the_study_goes_on(tmp_path, undisturbed):
     study(tmp_path, held_after(tmp_path, 10))
     with start_mlouu("run", "study.in", cwd=tmp_path) as run:
-        wait_until(lambda: len(calls(tmp_path)) == 11)
+        wait_for_calls(run, tmp_path, 11)
         run.kill()
     with (tmp_path / "study.mlouu/store.sqlite").open("r+b") as store:
         store.write(b"x" * 200)

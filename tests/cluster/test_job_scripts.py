@@ -41,7 +41,7 @@ def test_every_setting_reaches_the_script(kind, prefix, expected):
     subprocess.run(["bash", "-n"], input=text, text=True, check=True)
     lines = text.splitlines()
     assert {f"{prefix} {words}" for words in [*expected.split("|"), "-X y"]} <= set(lines)
-    enter, prologue, worker = (line for line in lines if line and not line.startswith("#"))
+    enter, prologue, _, worker = (line for line in lines if line and not line.startswith("#"))
     assert shlex.split(enter)[:2] == ["cd", str(FOLDER)]
     assert prologue == "module load solver"
     assert "dask_worker tcp://127.0.0.1:8786" in worker and "--nthreads 8" in worker

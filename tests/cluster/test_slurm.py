@@ -46,12 +46,12 @@ def test_a_job_that_ends_is_replaced_and_all_are_released(tmp_path):
     rig.study(folder, rig.gate(folder), f"{EXECUTOR} jobs 2 memory '500MB' {tls}")
     servers.certificate(folder)
     with rig.start_mlouu("run", "study.in", cwd=folder) as run:
-        wait_until(lambda: len(calls(folder)) == 4)
+        rig.wait_for_calls(run, folder, 4)
         worker = psutil.Process(calls(folder)[0][-1]).parent()
         for pid in (run.pid, worker.pid, worker.ppid()):
             assert servers.listening_hosts(pid) == {"127.0.0.1"}
         ask("scancel", queued()[0])  # As at the walltime: every process of the job gets SIGTERM.
-        wait_until(lambda: len(calls(folder)) == 6)
+        rig.wait_for_calls(run, folder, 6)
         (folder / "open").touch()
         assert run.wait(120) == 0
         assert run.stderr.read() == ""

@@ -8,12 +8,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import dask
 from distributed import Scheduler, SpecCluster
 
 from mlouu_cli.errors import UsageError
 from mlouu_cli.simulate.executors.fleet import Fleet
-from mlouu_cli.simulate.executors.job_script import describe_job
+from mlouu_cli.simulate.executors.job_script import describe_job, site_setting
 from mlouu_cli.simulate.executors.remote import DaskExecutor, connect, quiet_dask, tls_settings
 from mlouu_cli.simulate.spec import ExecutorSpec
 
@@ -41,7 +40,7 @@ def start_batch_jobs(spec: ExecutorSpec, folder: Path, output: Path) -> DaskExec
 
 def _own_scheduler(spec: ExecutorSpec, security: Any) -> Any:
     """It listens on one address only, and serves no web page to the network."""
-    interface = spec.network_interface or dask.config.get(f"jobqueue.{spec.kind}.interface", None)
+    interface = spec.network_interface or site_setting(spec, "interface")
     if spec.scheduler_host or not interface:
         place = {"host": spec.scheduler_host or socket.gethostname()}
     else:

@@ -17,6 +17,7 @@ from dask_jobqueue.sge import SGEJob
 from dask_jobqueue.slurm import SLURMJob
 
 from mlouu_cli.errors import UsageError
+from mlouu_cli.simulate.executors import route
 from mlouu_cli.simulate.spec import ExecutorSpec
 
 JOB_NAME = "mlouu-worker"
@@ -30,46 +31,56 @@ def describe_job(spec: ExecutorSpec, folder: Path, address: str, security: Any, 
     What the deck leaves out comes from the site's jobqueue.yaml, and its lists come first.
     """
     _check_words(spec)
-
-    def site(key: str) -> Any:
-        return dask.config.get(f"jobqueue.{spec.kind}.{key}", None)
-
-    memory = _bytes(spec.memory or site("memory"))
-    directives = [*(site("job-extra-directives") or ()), *spec.directives]
-    skipped = list(site("job-directives-skip") or ())
-    options: dict[str, Any] = {
-        "account" if spec.kind in ("slurm", "pbs") else "project": spec.account
-    }
-    if memory is None:
-        # dask-jobqueue insists on a figure; the queue's own default is better than a guess.
-        skipped += _MEMORY_DIRECTIVES.get(spec.kind, [])
-        if spec.kind == "pbs":
-            options["resource_spec"] = site("resource-spec") or f"select=1:ncpus={spec.cores}"
-    if spec.kind == "sge":
-        directives = _grid_engine_requests(spec.cores, memory, directives) + directives
+    # -P keeps the modules in the study's folder from hiding those that Dask imports.
+    python = f"{site_setting(spec, 'python') or shlex.quote(sys.executable)} -P"
+    prologue = [
+        f"cd {shlex.quote(str(folder))} || exit",
+        *(site_setting(spec, "job-script-prologue") or ()),
+        *spec.prologue,
+    ]
+    arguments = [*(site_setting(spec, "worker-extra-args") or ()), *_worker_arguments(security)]
+    interface = spec.network_interface or site_setting(spec, "interface")
+    if not interface and not re.search("--host|--interface", " ".join(arguments)):
+        prologue.append(f"host=$({python} -m {route.__name__} {shlex.quote(address)}) || exit")
+        arguments += ["--host", '"$host"']
     return _CLASSES[spec.kind](
         scheduler=shlex.quote(address),
         name=name,
         job_name=JOB_NAME,
-        queue=spec.queue,
-        walltime=_walltime(spec),
-        cores=spec.cores,
         processes=1,
-        memory=memory or 2**30,
-        # -P keeps the modules in the study's folder from hiding those that Dask imports.
-        python=f"{site('python') or shlex.quote(sys.executable)} -P",
-        interface=spec.network_interface,
-        worker_extra_args=[*(site("worker-extra-args") or ()), *_worker_arguments(security)],
-        job_script_prologue=[
-            f"cd {shlex.quote(str(folder))} || exit",
-            *(site("job-script-prologue") or ()),
-            *spec.prologue,
-        ],
-        job_extra_directives=directives,
-        job_directives_skip=skipped,
+        python=python,
+        interface=interface,
+        worker_extra_args=arguments,
+        job_script_prologue=prologue,
         log_directory=".",
-        **options,
+        **_requests(spec),
     )
+
+
+def site_setting(spec: ExecutorSpec, key: str) -> Any:
+    return dask.config.get(f"jobqueue.{spec.kind}.{key}", None)
+
+
+def _requests(spec: ExecutorSpec) -> dict[str, Any]:
+    """What the job asks of the batch system."""
+    memory = _bytes(spec.memory or site_setting(spec, "memory"))
+    directives = [*(site_setting(spec, "job-extra-directives") or ()), *spec.directives]
+    skipped = list(site_setting(spec, "job-directives-skip") or ())
+    requests: dict[str, Any] = {
+        "account" if spec.kind in ("slurm", "pbs") else "project": spec.account,
+        "queue": spec.queue,
+        "walltime": _walltime(spec),
+        "cores": spec.cores,
+        "memory": memory or 2**30,
+    }
+    if memory is None:
+        # dask-jobqueue insists on a figure; the queue's own default is better than a guess.
+        skipped += _MEMORY_DIRECTIVES.get(spec.kind, [])
+        if spec.kind == "pbs" and not site_setting(spec, "resource-spec"):
+            requests["resource_spec"] = f"select=1:ncpus={spec.cores}"
+    if spec.kind == "sge":
+        directives = _grid_engine_requests(spec.cores, memory, directives) + directives
+    return requests | {"job_extra_directives": directives, "job_directives_skip": skipped}
 
 
 def _worker_arguments(security: Any) -> list[str]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from mlouu_cli.simulate.storage.database import Row
 from mlouu_cli.simulate.storage.schema import Attempt, Chunk, Source
@@ -31,6 +31,8 @@ class Archive:
         """The row ids between which each page of a stream lies. An index would slow each commit."""
         troubled = store.query("SELECT point FROM attempts WHERE failure IS NOT NULL OR step")
         self._troubled = {point for (point,) in troubled}
+        self._points = {point for (point,) in store.query("SELECT point FROM attempts")}
+        """Most points are new, and this tells so without a query."""
 
     def enter(self, source: Source) -> bool:
         """Registers a source. True if it takes the place of one whose results are stored."""
@@ -42,8 +44,16 @@ class Archive:
         renewed = any(source[2:] == old[2:] for old in self._earlier)
         return self.has_earlier and (first or renewed)
 
+    def add(self, attempts: Sequence[Attempt]) -> None:
+        """Commits attempts that have just been made."""
+        for number, attempt in zip(self.store.add(attempts), attempts, strict=True):
+            self.meet(number)
+            self._points.add(attempt.point)
+
     def attempts(self, point: bytes, place: tuple[str, int] | None) -> list[Row[Attempt]]:
         """Those at a point, oldest first; with `place`, only those of that row of a stream."""
+        if point not in self._points:
+            return []
         if place is None:
             return sorted(self.store.select(Attempt, "point = ?", point))
         return self.store.select(Attempt, "point = ? AND stream = ? AND place = ?", point, *place)

@@ -130,8 +130,7 @@ class CaseTask:
         ]
         if any(attempt.failure is not None for _, attempt in finished):
             channel.books.check_disk()
-        for number in channel.archive.store.add(attempt for _, attempt in finished):
-            channel.archive.meet(number)
+        channel.archive.add([attempt for _, attempt in finished])
         self.simulations = [s for s, attempt in finished if not self._settle(s, attempt)]
         return self if self.simulations else None
 
