@@ -15,6 +15,7 @@ import numpy as np
 
 from mlouu_cli.estimate.noise import Noise, measure_noise
 from mlouu_cli.estimate.options import Row
+from mlouu_cli.estimate.overflow import silence
 from mlouu_cli.estimate.result import Estimate
 from mlouu_cli.estimate.statistics import Linearised, linearise, weighted_sum
 from mlouu_cli.estimate.term import COARSE, FINE, Gradient, Moment, Term
@@ -41,9 +42,11 @@ class Analysis:
         return other
 
     def estimate(self, row: Row) -> Estimate:
-        linear, noise = self.linearise(row), self.noise(row)
-        error = math.sqrt(noise.variances.sum()) * noise.student
-        return Estimate(linear.value, math.hypot(error, linear.unseen, self._bias(linear.gradient)))
+        with silence():
+            linear, noise = self.linearise(row), self.noise(row)
+            error = math.sqrt(noise.variances.sum()) * noise.student
+            bias = self._bias(linear.gradient)
+        return Estimate(linear.value, math.hypot(error, linear.unseen, bias))
 
     def contributions(self, row: Row) -> np.ndarray:
         """(terms,) how the unweighted estimate changes as each term joins those before it."""

@@ -8,18 +8,19 @@ from __future__ import annotations
 
 import numpy as np
 
-_BLOCKS = 2.0 ** np.arange(50)
-RUNGS = np.unique(np.floor(np.outer(_BLOCKS, [1, 1.25, 1.5, 1.75])))
+from mlouu_cli.estimate.nets import prefix_variance
+
+RUNGS = np.unique(np.floor(np.outer(2.0 ** np.arange(40), [1, 1.25, 1.5, 1.75])))
 """The values of m that a plan may choose."""
 _REACH = np.arange(1, 6)[:, None]
 """Rungs that one step can climb; enough to get to the next power of two."""
 
 
 def decay(points: np.ndarray, rates: np.ndarray) -> np.ndarray:
-    """sum_b b^(2 - rate) / m^2: the variance with m `points` per copy, over that with one."""
-    blocks = _BLOCKS[: int(points.max()).bit_length()]
-    digits = np.floor(points[..., None] / blocks) % 2
-    return (np.einsum("...b,...b", digits, blocks ** (2 - rates[:, None])) + points % 1) / points**2
+    """The variance with so many `points` per copy, over that with one."""
+    whole = np.maximum(np.floor(points), 1)
+    sizes = 2.0 ** np.arange(int(whole.max()).bit_length() + 1)
+    return prefix_variance(whole, sizes ** -rates[:, None]) * (whole / points)
 
 
 def climb(

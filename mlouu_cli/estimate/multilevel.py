@@ -12,6 +12,7 @@ from mlouu_cli.estimate.chains import probes
 from mlouu_cli.estimate.conclusion import conclude, project, snapshot
 from mlouu_cli.estimate.goals import Goals
 from mlouu_cli.estimate.options import MultilevelOptions
+from mlouu_cli.estimate.overflow import silenced
 from mlouu_cli.estimate.planner import Planner
 from mlouu_cli.estimate.result import Estimation, Status
 from mlouu_cli.estimate.samples import SampleSet
@@ -27,6 +28,7 @@ PROBE_SHARE = 0.05
 """Of the cost still to come, what a round may spend on seeing which levels to drop."""
 
 
+@silenced
 def multilevel(
     options: MultilevelOptions,
     setting: Setting,

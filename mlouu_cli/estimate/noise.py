@@ -98,7 +98,7 @@ def tail_freedom(terms: Sequence[Term], kurtosis: np.ndarray) -> np.ndarray:
 def _elasticities(x: np.ndarray, ys: Iterable[np.ndarray]) -> list[float]:
     """For each y, the slope of y^2 / mean y^2 on x^2 / mean x^2, kept within [0, 1].
 
-    It is multiplied by their correlation, since a loose fit to few samples is mostly chance.
+    It is multiplied by their squared correlation, since a loose fit to few samples is mostly chance.
     """
     regressor = _shares(x)
     norm = float(regressor @ regressor)
@@ -107,8 +107,7 @@ def _elasticities(x: np.ndarray, ys: Iterable[np.ndarray]) -> list[float]:
         shares = _shares(y)
         product = float(shares @ regressor)
         if product > 0:
-            correlation = product / math.sqrt(norm * float(shares @ shares))
-            slopes.append(min(product / norm, 1.0) * correlation)
+            slopes.append(min(product / norm, 1.0) * product**2 / (norm * float(shares @ shares)))
         else:
             slopes.append(0.0)
     return slopes

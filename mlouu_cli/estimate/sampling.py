@@ -13,12 +13,14 @@ from mlouu_cli.estimate.analysis import Analysis
 from mlouu_cli.estimate.boundary import Sampler, Setting
 from mlouu_cli.estimate.limits import sample_limit
 from mlouu_cli.estimate.options import Row, SamplingOptions, Statistic
+from mlouu_cli.estimate.overflow import silenced
 from mlouu_cli.estimate.result import Estimate, Estimation, LevelSummary
 from mlouu_cli.estimate.samples import SampleSet
 from mlouu_cli.estimate.summary import summarise
 from mlouu_cli.estimate.term import FINE
 
 
+@silenced
 def sample(options: SamplingOptions, setting: Setting) -> Sampler[Estimation]:
     """Run exactly `options.samples` simulations."""
     limit = sample_limit(len(setting.responses))

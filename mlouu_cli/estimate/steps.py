@@ -18,7 +18,7 @@ CAUTION = 2.0
 FREE_GROWTH = 2.0
 """A level may always grow by this factor."""
 LARGEST_GROWTH = 100.0
-STAGE = 10.0
+STAGE = 5.0
 """With Sobol or Latin hypercube points, one iteration aims at this much less variance."""
 HOPE = 0.5
 """Added to the rate of Sobol points, which rises as they grow; a shortfall costs only a round."""
