@@ -114,10 +114,11 @@ def print_distances(results: Results) -> None:
     print("Median distance to the optimum, and runs that ended truly feasible\n")
     print("| Problem | original |", " | ".join(results), "|")
     for problem in PROBLEMS:
-        cells = [
-            f"{np.median(column(runs, 'distance')):.2g}, {column(runs, 'feasible').sum()}/{len(runs)}"
-            for runs in (by_problem[problem.name] for by_problem in results.values())
-        ]
+        cells = []
+        for by_problem in results.values():
+            of = partial(column, by_problem[problem.name])
+            feasible = of("feasible")
+            cells.append(f"{np.median(of('distance')):.2g}, {feasible.sum()}/{len(feasible)}")
         print(f"| {problem.name} | {problem.original:.2g} |", " | ".join(cells), "|")
 
 

@@ -5,13 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import null_space
 
 from mlouu_cli.optimize.search import Move
+from mlouu_cli.optimize.sensitivity import SURE, free_directions, sensitivity, whitening
 from mlouu_cli.optimize.smoothing import Smoothed
-
-SURE = 3.0
-"""Standard errors that put a sign beyond doubt."""
 
 
 @dataclass(frozen=True)
@@ -33,22 +30,15 @@ class Doubt:
 
 
 def assess(move: Move, fits: dict[int, Smoothed], ceiling: float) -> Doubt:
-    """Propagates the errors of the noisy rows' `fits` to the models' optimum.
-
-    Along each principal axis of the Lagrangian that no constraint firmly holds, a slope error s
-    and a curvature h move the optimum by s / h, at most `ceiling`, which loses s^2 / (2 h).
-    """
+    """Propagates the errors of the noisy rows' `fits` to the optimum, at most `ceiling` away."""
     models, proposal = move.models, move.proposal
     weights, step = proposal.weights, proposal.step
     slope_covariance = np.zeros((len(step), len(step)))
     for row, fit in fits.items():
         slope_covariance += (weights[row] * fit.noise) ** 2 * fit.process.covariance[1:, 1:]
-    free = _free_directions(proposal.pins, proposal.forces, slope_covariance)
-    curvatures, turn = np.linalg.eigh(free.T @ np.tensordot(weights, models.hessians, 1) @ free)
-    axes = free @ turn
-    slopes = np.sqrt(np.maximum(np.einsum("ia,ij,ja->a", axes, slope_covariance, axes), 0.0))
-    curvatures = np.maximum(np.abs(curvatures), slopes / ceiling)
-    give = np.divide(1, curvatures, out=np.zeros_like(slopes), where=slopes > 0)
+    free = free_directions(proposal.pins, proposal.forces, slope_covariance)
+    axes = whitening(free, np.tensordot(weights, models.hessians, 1), slope_covariance, ceiling)
+    moved = sensitivity(axes, slope_covariance, *_walls(move))
     after = models.at(step)
     close = tuple(
         row
@@ -57,14 +47,13 @@ def assess(move: Move, fits: dict[int, Smoothed], ceiling: float) -> Doubt:
     )
     steepness = np.linalg.norm(models.gradients, axis=1)
     shifts = [fits[row].error / max(steepness[row], fits[row].error / ceiling) for row in close]
-    compliance = (axes * give) @ axes.T
     return Doubt(
         noise=float(np.linalg.norm([weights[row] * fit.noise for row, fit in fits.items()])),
-        regret=float(slopes**2 @ give / 2),
-        compliance=compliance,
-        floor=min(ceiling, SURE * float(np.linalg.norm([*(slopes * give), *shifts]))),
+        regret=moved.regret,
+        compliance=moved.compliance,
+        floor=min(ceiling, SURE * float(np.linalg.norm([moved.spread, *shifts]))),
         close=close,
-        optimism={row: _optimism(fit, weights[row], compliance) for row, fit in fits.items()},
+        optimism={row: _optimism(fit, weights[row], moved.compliance) for row, fit in fits.items()},
         convincing=_convincing(move, fits, slope_covariance),
     )
 
@@ -78,15 +67,15 @@ def _optimism(fit: Smoothed, weight: float, compliance: np.ndarray) -> float:
     return min(fit.error, float(weight * np.sum(compliance * slopes)))
 
 
-def _free_directions(pins: np.ndarray, forces: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """A basis (n, f) of the directions left by the pins whose force is positive beyond doubt."""
-    if len(pins):
-        lengths = np.linalg.norm(pins, axis=1)
-        pins, forces = pins / lengths[:, None], forces * lengths
-        shares = np.linalg.pinv(pins.T)
-        variances = np.einsum("ki,ij,kj->k", shares, covariance, shares)
-        pins = pins[forces**2 > SURE**2 * variances]
-    return null_space(pins) if len(pins) else np.eye(len(covariance))
+def _walls(move: Move) -> tuple[np.ndarray, np.ndarray]:
+    """Bounds, faces and constraints that hold, as normals @ d <= room about the end of the step."""
+    region, step = move.region, move.proposal.step
+    faces = np.vstack([np.eye(len(step)), -np.eye(len(step)), region.normals])
+    room = np.concatenate([region.upper, -region.lower, region.room]) - faces @ step
+    if move.proposal.restoring:
+        return faces, room
+    slopes, values = move.models.slopes(step)[1:], move.models.at(step)[1:]
+    return np.vstack([faces, slopes]), np.append(room, -values)
 
 
 def _convincing(move: Move, fits: dict[int, Smoothed], slope_covariance: np.ndarray) -> bool:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from mlouu_cli.optimize.process import Process, Sites
 from mlouu_cli.optimize.space import Region
@@ -41,13 +40,6 @@ def candidate_steps(
     steps = distances * directions * np.minimum(widths, region.radius) @ axes.T
     steps /= np.maximum(1.0, np.linalg.norm(steps, axis=1, keepdims=True) / region.radius)
     return region.pull_in(np.vstack([steps, -steps]))
-
-
-def likely_to_work(steps: np.ndarray, worked: np.ndarray, failed: np.ndarray) -> np.ndarray:
-    """The `steps` that lie much nearer to an offset that worked than to any that failed."""
-    if not len(failed):
-        return steps
-    return steps[2 * cdist(steps, worked).min(axis=1) < cdist(steps, failed).min(axis=1)]
 
 
 def most_informative(interests: list[Interest], sites: Sites, count: int) -> list[int]:

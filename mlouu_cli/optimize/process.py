@@ -49,7 +49,7 @@ class Data:
 
     @cached_property
     def prior_rows(self) -> np.ndarray:
-        """Least-squares rows for a vague prior on the trend, so that any few points can be fitted."""
+        """A vague prior on the trend, as least-squares rows, so that few points can be fitted."""
         lengths = np.linalg.norm(self.sites.offsets, axis=1)
         typical = np.median(lengths[lengths > 0]) if lengths.any() else 1.0
         slope = 100 * np.max((np.abs(self.values) + 1) / np.maximum(lengths, typical))

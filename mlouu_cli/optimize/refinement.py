@@ -7,20 +7,23 @@ from scipy.linalg import block_diag
 
 from mlouu_cli.optimize.boundary import Observation
 from mlouu_cli.optimize.confirmation import confirm, pooled
-from mlouu_cli.optimize.doubt import SURE, Doubt, assess
+from mlouu_cli.optimize.doubt import Doubt, assess
 from mlouu_cli.optimize.exploration import (
     Interest,
     candidate_steps,
-    likely_to_work,
     most_informative,
 )
+from mlouu_cli.optimize.failures import clear_of_failures
 from mlouu_cli.optimize.process import Sites
 from mlouu_cli.optimize.search import Move, Search, Stop
+from mlouu_cli.optimize.sensitivity import SURE
 from mlouu_cli.optimize.smoothing import Smoothing
 
 # The design is settled when these shares of one evaluation's standard error are reached.
 REGRET = 2e-4
 """The expected loss in the objective from errors in the gradients."""
+LEAST_GAIN = 1e-5
+"""Or else what one more evaluation would take off that loss."""
 LEVEL_ERROR = 0.08
 """The error of each constraint that is near its limit."""
 COMMON_LEVEL_ERROR = 0.2
@@ -48,7 +51,7 @@ class Refinement:
         """The centre after the last clear improvement, and the evaluations used by then."""
 
     def run(self) -> Stop:
-        search, settled_before = self._search, False
+        settled_before = False
         try:
             while True:
                 move, doubt = self._descend()
@@ -90,6 +93,11 @@ class Refinement:
         search = self._search
         return min(search.space.largest_radius, max(1.0, float(np.linalg.norm(search.point))))
 
+    @property
+    def _stalled(self) -> int:
+        """The evaluations made since the last clear improvement."""
+        return self._search.evaluations.used - self._milestone[1]
+
     def _look(self) -> tuple[Move, Doubt]:
         move = self._search.plan()
         return move, assess(move, self._smoothing.rows(self._search.centre), self._ceiling)
@@ -112,36 +120,37 @@ class Refinement:
 
     def _settled(self, move: Move, doubt: Doubt) -> bool:
         fits = self._smoothing.rows(self._search.centre)
-        return doubt.regret <= REGRET * doubt.noise and all(
+        # The regret falls as 1 / count, so one more evaluation would gain regret / count.
+        bearable = max(REGRET, LEAST_GAIN * self._stalled) * doubt.noise
+        return doubt.regret <= bearable and all(
             fits[row].error <= self._level_error * fits[row].noise for row in doubt.close
         )
 
     def _check_progress(self, move: Move, doubt: Doubt) -> None:
-        search, (milestone, used) = self._search, self._milestone
+        search, milestone = self._search, self._milestone[0]
         contrast = self._smoothing.contrast(search.centre, np.array([milestone]))
         weights = move.proposal.weights
         weights = weights if move.proposal.restoring else np.eye(len(weights))[0]
         change = abs(weights @ (contrast.others[0] - contrast.centre))
         if change > doubt.noise + SURE * np.linalg.norm(weights * contrast.errors[0]):
             self._milestone = (search.centre, search.evaluations.used)
-        elif (spent := search.evaluations.used - used) >= PATIENCE * (search.space.size + 2):
+        elif self._stalled >= PATIENCE * (search.space.size + 2):
             raise Stop(
                 "converged",
-                f"More evaluations cannot improve the design at this noise: the last {spent} "
+                f"More evaluations cannot improve the design at this noise: the last {self._stalled} "
                 "gained less than one standard error.",
             )
 
     def _explore(self, move: Move, doubt: Doubt, settled: bool) -> None:
         search, known = self._search, self._search.evaluations
         search.check_limits()
-        stalled = known.used - self._milestone[1]
-        count = max(search.space.size + 2, 0 if settled else int(BATCH_SHARE * stalled))
+        count = max(search.space.size + 2, 0 if settled else int(BATCH_SHARE * self._stalled))
         count = max(1, min(count, known.left - LAST_STEPS))
         interests = self._interests(move, doubt)
         self._reach = min(self._ceiling, 2 * max(self._reach, search.radius))
         region = search.space.region(search.point, self._reach)
         steps = candidate_steps(interests, region, self._random)
-        steps = likely_to_work(steps, known.points - search.point, known.failed - search.point)
+        steps = clear_of_failures(steps, known.points - search.point, known.failed - search.point)
         # The centre itself is a candidate, with samples of its own.
         steps = np.vstack([np.zeros(search.space.size), steps])
         shared = self._smoothing.common & (np.arange(len(steps)) > 0)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,19 +10,21 @@ from mlouu_cli.errors import SimulationError
 from mlouu_cli.optimize.acceptance import Outcome, best_other, judge_trial
 from mlouu_cli.optimize.boundary import Evaluate, Observe, Status, Step
 from mlouu_cli.optimize.evaluations import Evaluations
-from mlouu_cli.optimize.rescue import rescue_points
+from mlouu_cli.optimize.failures import behind_wall, rescue_points
 from mlouu_cli.optimize.geometry import geometry_steps
 from mlouu_cli.optimize.limits import Limits, row_scales, violation
 from mlouu_cli.optimize.options import Problem, TrustRegionOptions
 from mlouu_cli.optimize.quadratic import Quadratics
 from mlouu_cli.optimize.radius import next_bends, next_radius
-from mlouu_cli.optimize.space import Space
+from mlouu_cli.optimize.space import Region, Space
 from mlouu_cli.optimize.subproblem import Proposal, propose
 from mlouu_cli.optimize.surrogate import Interpolation, Surrogate
 
 CRITICAL = 0.02
 """A step shorter than this many radii says that the centre is stationary at this scale."""
 SHORT = 0.25
+"""After a step shorter than this many radii, the radius follows it down."""
+WARY_TRIALS = 3
 SLIGHT_STEPS = 3
 """This many slight changes of the objective in a row meet the convergence tolerance."""
 
@@ -41,6 +43,7 @@ class Move:
     """The step that the models propose."""
 
     models: Quadratics
+    region: Region
     proposal: Proposal
     gain: float
     """The predicted fall of the objective, or when restoring that of the violation."""
@@ -74,8 +77,10 @@ class Search:
         self._falls: list[float] = []
         self._refusals = 0
         """Trials refused in a row."""
-        self._crashes: list[np.ndarray] = []
-        """The trial points at which the simulator failed since the centre last moved."""
+        self._crashes = 0
+        """Trials in a row at which the simulator failed."""
+        self._wary = 0
+        """For how many more trials steps keep behind the failures, which may have been chance."""
 
     @property
     def point(self) -> np.ndarray:
@@ -102,15 +107,21 @@ class Search:
     def plan(self) -> Move:
         models = self.surrogate.models(self.centre, self.radius)
         region = self.space.region(self.point, self.radius)
-        if self._crashes:
-            region = region.avoiding(np.array(self._crashes) - self.point)
+        if self._wary:
+            known = self.evaluations
+            region = behind_wall(region, known.points - self.point, known.failed - self.point)
         proposal = propose(models.bent(self._bends), region, self._scales)
+        if proposal.restoring and self.limits.tolerance:
+            # Steps aim at the limits themselves, and use the tolerance only when they must.
+            eased = replace(models, values=models.values - self.limits.tolerance)
+            second = propose(eased.bent(self._bends), region, self._scales)
+            proposal = proposal if second.restoring else second
         if proposal.restoring:
             after = models.at(proposal.step)
             gain = violation(models.values, self._scales) - violation(after, self._scales)
         else:
             gain = -models.change(proposal.step)[0]
-        return Move(models, proposal, float(gain))
+        return Move(models, region, proposal, float(gain))
 
     def advance(self, move: Move, floor: float = 0.0) -> None:
         """Tries the move. Only a miss that noise cannot explain takes the radius below `floor`."""
@@ -145,13 +156,13 @@ class Search:
 
     def _try(self, move: Move, floor: float) -> None:
         self.check_limits()
-        trial = self.point + move.proposal.step
-        found = self.evaluations.add(trial[None], "trial")
+        found = self.evaluations.add((self.point + move.proposal.step)[None], "trial")
         if not len(found):
-            self._crashes.append(trial)
-            if len(self._crashes) % 2 == 0:
+            self._crashes, self._wary = self._crashes + 1, WARY_TRIALS
+            if self._crashes % (self.space.size + 1) == 0:
                 self._narrow(self.options.contraction_factor * self.radius)
             return
+        self._crashes, self._wary = 0, max(0, self._wary - 1)
         contrast = self.surrogate.contrast(self.centre, found)
         outcome = judge_trial(
             move.models, move.proposal, contrast, self._scales, self.limits.tolerance
@@ -201,7 +212,7 @@ class Search:
                 self._move_to(int(allowed[best]), None)
 
     def _move_to(self, index: int, fall: float | None) -> None:
-        self.centre, self._crashes, self._refusals = index, [], 0
+        self.centre, self._refusals = index, 0
         self._steps += 1
         self.report()
         tolerance = self.options.convergence_tolerance

@@ -51,7 +51,7 @@ def _descend(search: Search, common: bool) -> None:
     while True:
         move = search.plan()
         noise = np.linalg.norm(move.proposal.weights * observed.noise(search.centre))
-        if abs(move.gain) < CLEAR * noise:
+        if abs(move.gain) < CLEAR * noise and len(evaluations.points) > search.space.size:
             return
         search.advance(move)
         search.stop_if_collapsed()

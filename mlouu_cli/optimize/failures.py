@@ -1,0 +1,70 @@
+"""Keeping away from designs at which the simulator fails."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import nnls
+from scipy.spatial.distance import cdist
+
+from mlouu_cli.optimize.space import Region, Space
+
+MOST_HALVINGS = 8
+WINDOWS = (30.0, 6.0, 1.5)
+"""In radii, the neighbourhoods in which a wall is looked for, widest first."""
+
+
+def behind_wall(region: Region, worked: np.ndarray, failed: np.ndarray) -> Region:
+    """The part of `region` on this side of a plane that parts the offsets (k, n) of each kind.
+
+    The plane lies midway, so each trial on it halves the doubt about where failures begin.
+    """
+    near_worked, near_failed = (np.linalg.norm(x, axis=1) / region.radius for x in (worked, failed))
+    for window in WINDOWS:
+        good, bad = worked[near_worked <= window], failed[near_failed <= window]
+        if not len(bad):
+            return region
+        normal = _gap(good / region.radius, bad / region.radius)
+        inside, outside = np.max(good @ normal), np.min(bad @ normal)
+        if inside < outside:
+            length = np.linalg.norm(normal)
+            return replace(
+                region,
+                normals=np.vstack([region.normals, normal / length]),
+                room=np.append(region.room, (inside + outside) / 2 / length),
+            )
+    return region.avoiding(bad[-1:])
+
+
+def clear_of_failures(steps: np.ndarray, worked: np.ndarray, failed: np.ndarray) -> np.ndarray:
+    """Halves each of `steps` until it is much nearer an offset that worked than any that failed."""
+    for _ in range(MOST_HALVINGS if len(failed) else 0):
+        risky = 2 * cdist(steps, worked).min(axis=1) > cdist(steps, failed).min(axis=1)
+        steps = np.where(risky[:, None], steps / 2, steps)
+    return steps
+
+
+def _gap(good: np.ndarray, bad: np.ndarray) -> np.ndarray:
+    """The shortest vector from the convex hull of `good` to that of `bad`."""
+    points = np.vstack([-good, bad])
+    is_bad = np.arange(len(points)) >= len(good)
+    # Two heavy rows make the weights of each kind sum to 1.
+    sums = 1e3 * np.array([is_bad, ~is_bad])
+    target = np.append(np.zeros(points.shape[1]), [1e3, 1e3])
+    return nnls(np.vstack([points.T, sums]), target, maxiter=50 * len(points))[0] @ points
+
+
+def rescue_points(space: Space, radius: float) -> Iterator[np.ndarray]:
+    """Batches of points along the axes and the diagonal, ever farther from the start."""
+    if not space.size:
+        return
+    directions = np.vstack([np.eye(space.size), np.ones(space.size)])
+    tried = {tuple(space.start)}
+    for distance in (radius, *(far for far in (0.25, 0.5, 1.0, 2.0) if far > radius)):
+        region = space.region(space.start, distance)
+        points = space.start + region.pull_in(distance * np.vstack([-directions, directions]))
+        new = [point for point in dict.fromkeys(map(tuple, points)) if point not in tried]
+        tried.update(new)
+        yield np.array(new).reshape(-1, space.size)
