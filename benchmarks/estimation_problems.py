@@ -99,12 +99,27 @@ def _lognormal(level, points):
     return np.exp(0.5 * z[:, 0] + (0.3, 0.1, 0.03, 0.0)[level] * z[:, 1 + level % 2])
 
 
+def _oscillator(level, points):
+    """x(3) of x'' + c x' + k x = 0 from x = 1, by 8 * 2^level steps of the midpoint rule."""
+    c, k = 0.1 + 0.4 * points[:, 0], np.exp(0.3 * ndtri(points[:, 1]))
+    root, steps = -c / 2 + 1j * np.sqrt(k - c * c / 4), 8 << level
+    h = 3 * root / steps
+    return ((1 + 1j * root.real / root.imag) * (1 + h + h * h / 2) ** steps).real
+
+
+def _series(level, points):
+    """A gamma-like sum of exponentials; each level adds a term half as large."""
+    return -np.log(points[:, : level + 1]) @ 0.5 ** np.arange(level + 1)
+
+
 PROBLEM18 = Problem(_problem18, (0.001, 0.01, 0.1, 1.0), 1)
 ISHIGAMI = Problem(_ishigami, (0.01, 0.1, 1.0), 3)
 CALL = Problem(_call, (2.0, 4.0, 8.0, 16.0), 16)
 DIGITAL = Problem(_digital, (2.0, 4.0, 8.0, 16.0), 16)
 ASSET_OR_NOTHING = Problem(_asset_or_nothing, (1.0, 4.0, 16.0, 64.0), 16)
 DIFFUSION = Problem(_diffusion, (1.0, 4.0, 16.0, 64.0), 12)
+OSCILLATOR = Problem(_oscillator, (1.0, 2.0, 4.0, 8.0, 16.0), 2)
+SERIES = Problem(_series, tuple(3.0**level for level in range(8)), 8)
 LOGNORMAL = Problem(_lognormal, (0.001, 0.01, 0.1, 1.0), 3)
 
 
