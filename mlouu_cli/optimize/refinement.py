@@ -15,7 +15,7 @@ from mlouu_cli.optimize.exploration import (
 )
 from mlouu_cli.optimize.failures import clear_of_failures
 from mlouu_cli.optimize.process import Sites
-from mlouu_cli.optimize.search import Move, Search, Stop
+from mlouu_cli.optimize.search import CRITICAL, Move, Search, Stop
 from mlouu_cli.optimize.sensitivity import SURE
 from mlouu_cli.optimize.smoothing import Smoothing
 
@@ -34,6 +34,8 @@ PATIENCE = 50
 BATCH_SHARE = 0.2
 """Errors fall as the root of the count, so batches grow with the count since the last gain."""
 LAST_STEPS = 2
+"""Exploration leaves this many evaluations for acting on what it finds."""
+NO_USE = "More evaluations cannot improve the design at this noise"
 
 
 class Refinement:
@@ -51,20 +53,17 @@ class Refinement:
         """The centre after the last clear improvement, and the evaluations used by then."""
 
     def run(self) -> Stop:
+        """Ends when two looks, with a batch of evaluations between them, find it settled."""
         settled_before = False
         try:
             while True:
                 move, doubt = self._descend()
-                settled = self._settled(move, doubt)
-                if settled and settled_before:
-                    return Stop(
-                        "converged",
-                        "More evaluations cannot improve the design at this noise: what it may "
-                        "still lose is a small fraction of one standard error.",
-                    )
-                settled_before = settled
+                reason = self._settled(move, doubt)
+                if reason and settled_before:
+                    return Stop("converged", reason)
+                settled_before = bool(reason)
                 self._check_progress(move, doubt)
-                self._explore(move, doubt, settled)
+                self._explore(move, doubt, settled_before)
                 self._smoothing.optimism = self._look()[1].optimism
                 self._step(*self._look())
         except Stop as stop:
@@ -104,27 +103,33 @@ class Refinement:
 
     def _descend(self) -> tuple[Move, Doubt]:
         """Takes the convincing steps, and returns the first that is not."""
-        search, least = self._search, self._search.options.minimum_size
+        search, least = self._search, self._search.least_radius
         while True:
             move, doubt = self._look()
             if doubt.floor < least:
                 search.stop_if_collapsed()
-            negligible = move.length < least and (doubt.noise > 0 or doubt.floor >= least)
+            negligible = move.length < CRITICAL * least and (
+                doubt.noise > 0 or doubt.floor >= least
+            )
             if search.collapsed or negligible or not doubt.convincing:
                 return move, doubt
             search.advance(move, doubt.floor)
 
     def _step(self, move: Move, doubt: Doubt) -> None:
-        if move.length >= self._search.options.minimum_size:
+        if move.length >= CRITICAL * self._search.least_radius:
             self._search.advance(move, max(doubt.floor, self._search.radius))
 
-    def _settled(self, move: Move, doubt: Doubt) -> bool:
-        fits = self._smoothing.rows(self._search.centre)
+    def _settled(self, move: Move, doubt: Doubt) -> str | None:
+        """Why there is no more to do, if so."""
+        search = self._search
+        fits = self._smoothing.rows(search.centre)
+        sharp = all(fits[row].error <= self._level_error * fits[row].noise for row in doubt.close)
         # The regret falls as 1 / count, so one more evaluation would gain regret / count.
-        bearable = max(REGRET, LEAST_GAIN * self._stalled) * doubt.noise
-        return doubt.regret <= bearable and all(
-            fits[row].error <= self._level_error * fits[row].noise for row in doubt.close
-        )
+        if sharp and doubt.regret <= max(REGRET, LEAST_GAIN * self._stalled) * doubt.noise:
+            return f"{NO_USE}: what it may still lose is a small fraction of one standard error."
+        if max(doubt.floor, move.length) < (size := search.options.minimum_size):
+            return f"The step and the noise floor are both below minimum_size = {size:g}."
+        return None
 
     def _check_progress(self, move: Move, doubt: Doubt) -> None:
         search, milestone = self._search, self._milestone[0]
@@ -135,11 +140,8 @@ class Refinement:
         if change > doubt.noise + SURE * np.linalg.norm(weights * contrast.errors[0]):
             self._milestone = (search.centre, search.evaluations.used)
         elif self._stalled >= PATIENCE * (search.space.size + 2):
-            raise Stop(
-                "converged",
-                f"More evaluations cannot improve the design at this noise: the last {self._stalled} "
-                "gained less than one standard error.",
-            )
+            gain = f"the last {self._stalled} gained less than one standard error"
+            raise Stop("converged", f"{NO_USE}: {gain}.")
 
     def _explore(self, move: Move, doubt: Doubt, settled: bool) -> None:
         search, known = self._search, self._search.evaluations
@@ -158,7 +160,7 @@ class Refinement:
         known.add(search.point + steps[chosen], "explore", self._smoothing.common & ~shared[chosen])
         # The radius rises to the noise floor, as far as there are now points to support a model.
         support = float(np.linalg.norm(steps[chosen], axis=1).max())
-        search.radius = max(search.radius, min(doubt.floor, support), search.options.minimum_size)
+        search.radius = max(search.radius, min(doubt.floor, support), search.least_radius)
         search.report()
 
     def _interests(self, move: Move, doubt: Doubt) -> list[Interest]:

@@ -24,6 +24,7 @@ CRITICAL = 0.02
 """A step shorter than this many radii says that the centre is stationary at this scale."""
 SHORT = 0.25
 """After a step shorter than this many radii, the radius follows it down."""
+RESOLUTION = 1e-13
 WARY_TRIALS = 3
 SLIGHT_STEPS = 3
 """This many slight changes of the objective in a row meet the convergence tolerance."""
@@ -87,8 +88,13 @@ class Search:
         return self.evaluations.points[self.centre]
 
     @property
+    def least_radius(self) -> float:
+        """minimum_size, unless rounding would swallow steps that short."""
+        return max(self.options.minimum_size, RESOLUTION * (1 + float(np.abs(self.point).max())))
+
+    @property
     def collapsed(self) -> bool:
-        return self.radius < self.options.minimum_size
+        return self.radius < self.least_radius
 
     def start(self) -> None:
         """Evaluates the start and a step from it along each axis."""
@@ -183,14 +189,16 @@ class Search:
         elif length < SHORT * self.radius:
             # Short steps need models that are accurate on their own scale.
             narrower = max(self.options.contraction_factor * self.radius, length / SHORT, floor)
-            self.radius = max(narrower, min(self.radius, self.options.minimum_size))
+            self.radius = max(narrower, min(self.radius, self.least_radius))
         elif outcome.accepted:
             self.radius = min(radius, max(self.radius, self.space.largest_radius))
 
     def _narrow(self, radius: float) -> None:
         """Halts at the minimum size once, so that convergence is judged at that scale."""
-        least = self.options.minimum_size
-        self.radius = max(radius, least) if self.radius > least else radius
+        least = self.least_radius
+        self.radius = (
+            max(radius, least) if self.radius > 1.01 * least else min(radius, 0.99 * least)
+        )
 
     def _repair_geometry(self) -> bool:
         """Evaluates, together, the points that the models lack. False if they lack none."""

@@ -127,6 +127,11 @@ def test_a_loose_tolerance_stops_sooner(option):
     assert loose.optimum.status == "converged" and next(iter(option)) in loose.optimum.reason
 
 
+def test_a_minimum_size_of_zero_still_ends():
+    run = solve(bowl, box((3.0, 3.0)), minimum_size=0)
+    assert run.optimum.status == "converged" and run.distance(1, -0.5) < 1e-7
+
+
 def test_the_radius_changes_by_the_factors_given():
     run = solve(lambda x: x[0], box((4.0,)), initial_size=0.01, expansion_factor=3)
     trials = [query.design[0] for query in run.queries if query.purpose == "trial"]

@@ -30,6 +30,12 @@ def test_the_noise_floor_holds_the_radius_up():
     assert min(step.radius for step in exact.steps) < 1e-6
 
 
+def test_minimum_size_ends_the_search_once_the_noise_floor_is_below_it():
+    run = solve(disc, DISC, 0.02, minimum_size=0.01)
+    assert "minimum_size" in run.optimum.reason and len(run.queries) < 60
+    assert run.distance(-1, -1) < 0.05 and run.optimum.feasible
+
+
 def test_the_same_seed_asks_for_the_same_designs():
     first, again = (solve(disc, DISC, 0.05, max_evaluations=40) for _ in range(2))
     assert np.array_equal(first.designs, again.designs)
