@@ -10,7 +10,7 @@ import numpy as np
 from mlouu_cli.errors import UsageError
 from mlouu_cli.estimate.analysis import Analysis
 from mlouu_cli.estimate.boundary import Sampler, TooFewSamples
-from mlouu_cli.estimate.options import MultilevelOptions, SamplingOptions
+from mlouu_cli.estimate.options import MultilevelOptions, Row, SamplingOptions
 from mlouu_cli.estimate.result import Estimate
 from mlouu_cli.estimate.samples import SampleSet
 from mlouu_cli.optimize.adaptive.boundary import Accuracy, Effort, Reading, Survey
@@ -18,12 +18,20 @@ from mlouu_cli.optimize.adaptive.method import adaptive_trust_region
 from mlouu_cli.optimize.boundary import Observation, Optimum
 from mlouu_cli.plan.records import Optimization
 from mlouu_cli.study.adaptive_accuracy import accuracy_of, confirmation, cost_cap
-from mlouu_cli.study.adaptive_levels import chain_of, counts_of, sample_prices, survey_levels
+from mlouu_cli.study.adaptive_levels import (
+    chain_of,
+    counted_share,
+    counts_of,
+    sample_prices,
+    survey_levels,
+)
 from mlouu_cli.study.history import Entry, History, Point, as_point
 from mlouu_cli.study.nested import Nested
 
 PARTS = 64
 """A level's samples are pooled into at most so many deviates, which bounds memory."""
+VAGUE = 0.6
+"""The relative error from which a variance is too uncertain to search on."""
 
 
 def run_adaptive(
@@ -110,7 +118,9 @@ class NestedOracle:
         by_term = zip(*(analysis.influence(row) for row in self._rows), strict=True)
         parts = [_deviates(np.array(units)) for units in by_term]
         levels = np.repeat(chain, [len(part) for part in parts])
-        return Reading(values, errors, np.vstack(parts), levels)
+        stepped = np.array([counted_share(row) > 0 for row in self._rows])
+        vague = np.array([_is_vague(analysis, row) for row in self._rows])
+        return Reading(values, errors, np.vstack(parts), levels, stepped, vague)
 
     def _record(
         self, design: np.ndarray, reading: Reading | None, purpose: str, effort: Effort
@@ -125,6 +135,14 @@ class NestedOracle:
         elif rank > self._shown[point]:
             self._history.revise(self._entries[point], estimates)
         self._shown[point] = max(rank, self._shown.get(point, rank))
+
+
+def _is_vague(analysis: Analysis, row: Row) -> bool:
+    """A multilevel variance that may come out near zero has a root that is far from linear."""
+    if len(analysis.terms) == 1 or all(statistic.kind == "mean" for _, statistic in row):
+        return False
+    variances = [m for m in analysis.linearise(row).gradient if m.kind == "variance"]
+    return any(analysis.moment_error(m) > VAGUE * analysis.moment(m) for m in variances)
 
 
 def _columns(estimates: Sequence[Estimate]) -> tuple[np.ndarray, np.ndarray]:

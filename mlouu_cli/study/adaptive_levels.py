@@ -42,6 +42,10 @@ def counts_of(effort: Effort) -> list[int]:
     return [count for count in effort if count]
 
 
+def counted_share(row: Row) -> float:
+    return max((COUNTED_SHARES.get(statistic.kind, 0.0) for _, statistic in row), default=0.0)
+
+
 def sample_prices(effort: Effort, costs: np.ndarray) -> np.ndarray:
     """(levels,): C_l + C_partner on the levels in use."""
     chain, prices = list(chain_of(effort)), np.zeros(len(costs))
@@ -101,8 +105,7 @@ def _survey_size(options: SamplingOptions | MultilevelOptions) -> int:
 
 
 def _first_count(asked: int, rows: Sequence[Row]) -> int:
-    share = max(COUNTED_SHARES.get(statistic.kind, 0.0) for row in rows for _, statistic in row)
-    count = FEWEST_ALONE
+    count, share = FEWEST_ALONE, max(map(counted_share, rows))
     while count < share * asked:
         count *= 2
     return min(count, asked)

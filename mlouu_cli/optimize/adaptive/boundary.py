@@ -33,6 +33,14 @@ class Reading:
     """
     levels: np.ndarray
     """(parts,): the level whose samples each part comes from."""
+    stepped: np.ndarray
+    """(outputs,) bool: counts or orders samples, and so is not smooth in the design."""
+    vague: np.ndarray
+    """(outputs,) bool: rests on a variance so uncertain that its error cannot be trusted."""
+
+    def variances(self, output: int, levels: int) -> np.ndarray:
+        """(levels,): what each adds to the variance of one output."""
+        return np.bincount(self.levels, self.deviates[:, output] ** 2, levels)
 
 
 @dataclass(frozen=True)

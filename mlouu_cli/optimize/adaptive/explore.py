@@ -19,7 +19,9 @@ SHARE = 0.5
 AUDIT_STEPS = 3
 """Accepted steps between two readings on all levels."""
 BORNE_OUT = 0.25
-"""The share of the coarse level's gain that the finest must show for exploring to go on."""
+"""Exploring goes on while the coarse and the finest level's gains are within this ratio."""
+BLIND = 0.5
+"""The share of a broken constraint's rise that the coarse level may have missed."""
 CLOSE_ENOUGH = 0.3
 """In tolerances. The coarse optimum is not the answer, so there is no need to pin it down."""
 
@@ -87,6 +89,9 @@ def _audit(search: Search, outlook: Outlook, effort: Effort) -> bool:
     if broken[1] < broken[0] / 2 and falls[0] <= 0:
         # These steps gave up objective for feasibility.
         falls = broken[0] - broken[1:]
-    if falls[1] > 0:
-        search.anchor = anchor
-    return bool(falls[1] > max(BORNE_OUT * falls[0], 0.0))
+    # Across a constraint that the coarse level cannot see, another valley may begin.
+    blind = (found > np.maximum(before, 0.0)) & (found - believed > BLIND * (found - before))
+    if falls[1] <= 0 or blind[1:].any():
+        return False
+    search.anchor = anchor
+    return bool(BORNE_OUT * falls[0] < falls[1] < falls[0] / BORNE_OUT)

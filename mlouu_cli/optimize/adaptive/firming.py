@@ -74,7 +74,7 @@ def _topped_up(search: Search, anchor: Anchor, unsure: np.ndarray) -> Anchor | N
     if excess <= SLACK:
         return None
     reading = archive.readings(anchor.effort)[anchor.index]
-    losses = np.bincount(reading.levels, reading.deviates[:, worst] ** 2, len(anchor.effort))
+    losses = reading.variances(worst, len(anchor.effort))
     if not losses.any():
         # The error of a probability that no sample has shown yet.
         losses = np.array(anchor.effort, float)

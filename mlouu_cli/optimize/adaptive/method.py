@@ -44,19 +44,24 @@ def adaptive_trust_region(
     explore(search, survey)
     _begin_refinement(search, anchor)
     refinement = Refinement(search)
-    for attempt in range(1, CONFIRMATIONS + 1):
+    confirmations = 0
+    while True:
         ending = refinement.run()
         hopeful = _retreat_if_infeasible(search)
         design = archive.design(search.centre)
         estimate = _confirm(oracle, design, hopeful and _near_a_limit(search))
+        confirmations += 1
         passed = np.all(limits.chances(estimate) >= options.feasibility_confidence)
-        steps_left = options.max_iterations - search.accepted
-        if passed or not hopeful or search.outlook is None or min(archive.room - 1, steps_left) < 1:
-            break
+        left = (
+            archive.room - 1,
+            options.max_iterations - search.accepted,
+            CONFIRMATIONS - confirmations,
+        )
+        if passed or not hopeful or search.outlook is None or min(left) < 1:
+            return verdict(space, limits, options, design, estimate, ending, confirmations)
         archive.allowance -= 1
         search.anchor = pooled(search, search.outlook, estimate)
         search.radius = max(search.radius, options.initial_size / 4)
-    return verdict(space, limits, options, design, estimate, ending, attempt)
 
 
 def _start(
@@ -92,7 +97,7 @@ def _begin_refinement(search: Search, start: Anchor) -> None:
 
 
 def _retreat_if_infeasible(search: Search) -> bool:
-    """Moves to the best design thought feasible, or else to the least infeasible. True if one is."""
+    """Moves to the best design thought feasible. If there is none: the nearest, and False."""
     outlook = search.outlook
     if outlook is None or outlook.feasible:
         return True

@@ -22,6 +22,9 @@ EXACT_TOLERANCE = 1e-9
 """Of the objective's fall: the tolerance when no noise sets one."""
 RESTORING_TOLERANCE = 0.02
 """Of the violation: the tolerance when it cannot be removed."""
+COARSEST_PRINT = 1e-4
+ROUNDING_TOLERANCE = 20.0
+"""No tolerance is below this many times the rounding, which would hide the last steps' gain."""
 FARTHEST_LOOK = 100.0
 """A step cut short by the radius is taken to promise up to this many times its gain."""
 
@@ -37,6 +40,14 @@ class Local:
     """(outputs,): what the anchor adds to readings of this effort."""
     values: np.ndarray
     """(outputs,): the best estimate at the incumbent."""
+
+    @cached_property
+    def rounding(self) -> np.ndarray:
+        """(outputs,): the noise of exact outputs, as far as printing few digits can explain it."""
+        sizes = np.abs(self.values) + np.linalg.norm(self.fit.models.gradients, axis=1)
+        return np.minimum(self.fit.noise, COARSEST_PRINT * sizes) * (
+            self.readings[0].std_errors == 0
+        )
 
     @cached_property
     def slope_deviates(self) -> np.ndarray:
@@ -84,6 +95,8 @@ class Outlook:
         self.feasible = bool(np.all(aim.shortfalls(local.values)[1:] <= 0))
         self.tolerance = aim.tolerance(self.proposal.weights)
         self.gain = self._gain()
+        unresolved = np.linalg.norm(self.output_weights * local.rounding)
+        self.tolerance = max(self.tolerance, ROUNDING_TOLERANCE * float(unresolved))
         if self.proposal.restoring:
             left = float(violation(self.models.values, aim.scales))
             self.tolerance = max(self.tolerance, RESTORING_TOLERANCE * left)
@@ -100,6 +113,11 @@ class Outlook:
         """(outputs,): the Lagrangian, as a weighted sum of the outputs."""
         limits, count = self.aim.limits, len(self.local.values)
         return np.bincount(limits.outputs, limits.signs * self.proposal.weights, count)
+
+    @property
+    def sampled(self) -> bool:
+        """Whether the Lagrangian has any sampling error."""
+        return bool(np.any(self.output_weights * self.local.readings[0].std_errors))
 
     @property
     def noise(self) -> float:
@@ -133,8 +151,6 @@ def _row_models(local: Local, aim: Aim) -> Quadratics:
     hessians = limits.signs[:, None, None] * models.hessians[limits.outputs]
     slopes = np.linalg.norm(gradients, axis=1)
     exact = exact_margins(slopes, aim.multipliers, aim.tolerance(aim.multipliers))
-    rounding = 2 * local.fit.noise * (aim.anchor.std_errors == 0)
-    granted = np.clip(aim.margins, 0.0, aim.options.constraint_tolerance)
-    margins = aim.margins - granted + np.maximum(exact, rounding[limits.outputs])
+    margins = limits.margins(aim.margins) + np.maximum(exact, 2 * local.rounding[limits.outputs])
     rows = Quadratics(limits.rows(local.values), gradients, hessians)
     return replace(rows, values=rows.values + np.append(0.0, margins[1:]))

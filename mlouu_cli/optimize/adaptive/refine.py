@@ -20,6 +20,9 @@ SAMPLE_LOSS = 0.2
 
 PROBE_ROUNDS = 4
 """At one place and effort."""
+DARES = 3
+COLLAPSED = 0.01
+"""Of the first radius."""
 MOST_ESTIMATES = 2.0
 """A design costs at most so many of the inner method's estimates."""
 LAST_STEPS = 3
@@ -31,6 +34,8 @@ class Ending(Enum):
     UNSURE = auto()
     """Nothing more can be done, but the loss may exceed the tolerance."""
     RADIUS = auto()
+    CRAMPED = auto()
+    """The radius reached its minimum with a gain still in sight."""
     DESIGNS = auto()
     STEPS = auto()
 
@@ -38,7 +43,7 @@ class Ending(Enum):
 class Refinement:
     def __init__(self, search: Search) -> None:
         self.search = search
-        self._rounds = 0
+        self._rounds = self._dares = 0
         self._widest = 0.0
 
     def run(self) -> Ending:
@@ -54,6 +59,8 @@ class Refinement:
         steps_left = search.options.max_iterations - search.accepted
         left = min(search.archive.room, steps_left)
         cramped = search.radius < search.options.minimum_size
+        if left > LAST_STEPS and (self._clarify(outlook) or self._admit_noise(outlook)):
+            return None
         if cramped or self._settled(outlook):
             return self._conclude(outlook, cramped)
         if left <= LAST_STEPS and firm_up(search, outlook):
@@ -65,7 +72,7 @@ class Refinement:
             before = search.centre
             search.advance(outlook)
             if search.centre != before and outlook.gain > max(outlook.tolerance, 3 * outlook.noise):
-                self._rounds = 0
+                self._rounds = self._dares = 0
         return None
 
     def _settled(self, outlook: Outlook) -> bool:
@@ -93,15 +100,17 @@ class Refinement:
             return None
         if not outlook.feasible and self._widen(outlook):
             return None
+        if self._dare(outlook, reach):
+            return None
         if cramped:
-            return Ending.RADIUS
+            certain = outlook.promise <= tolerance or not outlook.sampled
+            return Ending.RADIUS if certain else Ending.CRAMPED
         if doubt + outlook.regret.from_samples(reach).sum() <= tolerance:
             return Ending.TOLERANCE
         return Ending.DESIGNS if search.archive.room <= LAST_STEPS else Ending.UNSURE
 
     def _sharpen(self, outlook: Outlook, goal: float, reach: float) -> bool:
         """Brings the loss from sampling error towards `goal`. False if it is there, or stuck."""
-        search, accuracy = self.search, self.search.anchor.accuracy
         losses = outlook.regret.from_samples(reach)
         doubt = outlook.regret.from_designs(reach).sum()
         if losses.any() and self._rough(outlook) and self._rounds >= PROBE_ROUNDS:
@@ -112,9 +121,46 @@ class Refinement:
         # Designs are cheaper than samples, when the error is noise or the curvature is unknown.
         if doubt > losses.sum() / 3 and self._probe(outlook, reach):
             return True
+        return self._grow(losses, goal / 2)
+
+    def _clarify(self, outlook: Outlook) -> bool:
+        """More samples, if an output that matters is too vague for its errors to say so."""
+        reading = self.search.reading
+        vague = np.flatnonzero(reading.vague & (outlook.output_weights != 0))
+        if not len(vague):
+            return False
+        losses = reading.variances(vague[0], len(self.search.effort))
+        return self._grow(losses, losses.sum() / 3)
+
+    def _admit_noise(self, outlook: Outlook) -> bool:
+        """A region that collapses among jumps has met roughness that the twin did not show."""
+        search, errors = self.search, self.search.reading.std_errors
+        if search.radius > COLLAPSED * search.options.initial_size or self._rough(outlook):
+            return False
+        noise = np.minimum(outlook.local.fit.noise, errors)
+        if np.linalg.norm(outlook.output_weights * noise) <= SAMPLE_LOSS * outlook.tolerance:
+            return False
+        shares = np.divide(noise, errors, out=np.zeros(len(noise)), where=errors > 0) ** 2
+        search.roughness = np.maximum(search.roughness, shares)
+        search.radius = search.options.initial_size
+        return True
+
+    def _dare(self, outlook: Outlook, reach: float) -> bool:
+        """Tries a step through the wall that holds the search back: failures may be accidents."""
+        search = self.search
+        if not (search.wall and search.wall.stops(outlook.proposal.step)):
+            return False
+        if self._dares >= DARES or search.archive.room <= LAST_STEPS:
+            return False
+        self._dares += 1
+        search.daring, search.radius = True, reach / self._dares
+        return True
+
+    def _grow(self, losses: np.ndarray, goal: float) -> bool:
+        search, accuracy = self.search, self.search.anchor.accuracy
         most_cost = min(MOST_ESTIMATES * accuracy.cost, accuracy.most_cost)
         prices = search.archive.oracle.prices(search.effort)
-        effort = grown(search.effort, losses, goal / 2, prices, most_cost)
+        effort = grown(search.effort, losses, goal, prices, most_cost)
         if effort == search.effort or search.archive.room < search.archive.space.size + LAST_STEPS:
             return False
         self._rounds = 0

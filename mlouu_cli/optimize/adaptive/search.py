@@ -11,6 +11,7 @@ from mlouu_cli.optimize.adaptive.merit import Merit, merit_of
 from mlouu_cli.optimize.adaptive.outlook import Aim, Local, Outlook
 from mlouu_cli.optimize.adaptive.regression import fit
 from mlouu_cli.optimize.adaptive.stencils import twin_step, worth_topping_up
+from mlouu_cli.optimize.adaptive.wall import Wall, find_wall
 from mlouu_cli.optimize.boundary import Observation, Observe, Step
 from mlouu_cli.optimize.geometry import NEARBY, geometry_steps
 from mlouu_cli.optimize.limits import Limits, row_scales
@@ -22,6 +23,8 @@ MOST_POINTS = 140
 """In one model, whose cost is cubic in them."""
 ROUGH = 1e-3
 """Noise counts once it is this share of the variance; a smooth twin stays far below."""
+STEPPED = 0.15
+"""The roughness taken for an output that moves in steps, which a twin is too near to show."""
 STENCIL_TRIES = 4
 
 
@@ -41,9 +44,12 @@ class Search:
         self.stumbled = False
         """The last trial fell short of its prediction."""
         self.merit = Merit(np.zeros(len(limits.outputs)))
-        self.roughness = np.zeros(len(anchor.values))
+        self.roughness = STEPPED * self.reading.stepped
         """(outputs,): the share of the error's variance that common samples do not cancel."""
         self.outlook: Outlook | None = None
+        self.wall: Wall | None = None
+        self.daring = False
+        """The next trial ignores the wall, to see whether it is real."""
         self._observe = observe
         self._start = limits.rows(anchor.values)
         self._scales: np.ndarray | None = None
@@ -62,10 +68,8 @@ class Search:
         return self.archive.points[indices] - self.point
 
     def region(self, radius: float | None = None) -> Region:
-        """Where steps may go, clear of the designs that failed."""
         region = self.archive.space.region(self.point, radius or self.radius)
-        failed = self.offsets(self.archive.failures(self.effort))
-        return region.avoiding(failed[np.linalg.norm(failed, axis=1) <= 2 * region.radius])
+        return self.wall.confine(region) if self.wall else region
 
     def visit(self, steps: np.ndarray, purpose: str) -> bool:
         """Reads the designs at `steps` (k, n) together. False if none was new."""
@@ -109,6 +113,7 @@ class Search:
                 total = np.sum(own**2 + twin.deviates**2, axis=0)
                 shares = np.sum((twin.deviates - own) ** 2, axis=0) / np.where(total > 0, total, 1)
                 self.roughness = np.where(shares > ROUGH, np.minimum(shares, 1.0), 0.0)
+                self.roughness = np.maximum(self.roughness, STEPPED * twin.stepped)
 
     def look(self) -> Outlook | None:
         """Fits the models and proposes a step. None if no design but the incumbent has results."""
@@ -124,6 +129,8 @@ class Search:
         moved = abs(self._start[0] - self.limits.rows(local.values)[0])
         fall = max(float(moved), float(self._scales[0]) * 1e-3)
         aim = Aim(self.limits, self.options, self.anchor, self._scales, self._multipliers, fall)
+        failed = self.offsets(self.archive.failures(self.effort))
+        self.wall = None if self.daring else find_wall(local.offsets, failed, self.radius)
         self.outlook = Outlook(local, aim, self.region())
         if not self.outlook.proposal.restoring:
             self._multipliers = self.outlook.proposal.weights
@@ -138,6 +145,7 @@ class Search:
         doubt = outlook.regret.from_designs(self.radius).sum() if stumbled else 0.0
         if doubt > outlook.gain / 2 and self.mend():
             return
+        self.daring = False
         known = len(self.archive.readings(self.effort))
         indices = self.archive.add((self.point + outlook.proposal.step)[None])
         ratio = -1.0

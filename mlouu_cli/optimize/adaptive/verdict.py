@@ -14,6 +14,7 @@ _REASONS = {
     Ending.TOLERANCE: "The gain that remains is below the accuracy asked of the inner method.",
     Ending.UNSURE: "No step promises a gain, but a gain above the tolerance cannot be ruled out.",
     Ending.RADIUS: "The trust region fell below minimum_size.",
+    Ending.CRAMPED: "The trust region fell below minimum_size before the tolerance was met.",
     Ending.DESIGNS: "max_function_evaluations was reached.",
     Ending.STEPS: "max_iterations was reached.",
 }
@@ -48,6 +49,6 @@ def verdict(
         return Optimum(*parts, "budget_exhausted", reason, tuple(warnings))
     if ending is Ending.STEPS:
         return Optimum(*parts, "iteration_limit", reason, tuple(warnings))
-    if feasible and ending is not Ending.UNSURE:
+    if feasible and ending in (Ending.TOLERANCE, Ending.RADIUS):
         return Optimum(*parts, "converged", reason, tuple(warnings))
     return Optimum(*parts, "completed", reason if feasible else warnings[0], tuple(warnings))
