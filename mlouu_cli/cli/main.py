@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import sys
 from collections.abc import Sequence
 
@@ -53,6 +55,9 @@ def commands() -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    # Imports make only long-lived objects; searching them for garbage is a fifth of `check`'s time.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     with exit_on_errors():
         if is_dakota_spelling(arguments, list(commands.commands)):

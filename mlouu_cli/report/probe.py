@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import accumulate
 
 from mlouu_cli.report.numbers import number
+from mlouu_cli.simulate.spec import Value
 from mlouu_cli.study.probe import Read, Sent
 
 MISMATCH = 3.0
@@ -47,8 +49,21 @@ def _comparison(reads: Sequence[Read]) -> Iterator[str]:
     if finest.level.interface.kind == "vectorized":
         yield "One row of a vectorized function mostly times the call, not the simulation."
     elif wrong:
-        times = " ".join(number(read.seconds, 3) for read in reads)
         yield f"Warning: the declared cost does not match the time on level {', '.join(wrong)}."
-        yield f"If time is what counts, use: solution_level_cost = {times}"
+        yield f"If time is what counts, use: {_timed_costs(reads)}"
     elif finest.level.cost is not None:
         yield f"The declared costs match the times within a factor of {MISMATCH:g}."
+
+
+def _timed_costs(reads: Sequence[Read]) -> str:
+    """Levels are ordered by cost, so these rise even where start-up time hides the difference."""
+    times = accumulate((read.seconds for read in reads), lambda low, own: max(own, 1.05 * low))
+    by_model: dict[str | None, list[tuple[Value | None, float]]] = {}
+    for read, seconds in zip(reads, times, strict=True):
+        by_model.setdefault(read.level.model_id, []).append((read.level.setting, seconds))
+    # A deck lists costs in the order of the control's elements, which increase.
+    return "; ".join(
+        f"solution_level_cost = {' '.join(number(seconds, 3) for _, seconds in sorted(pairs))}"
+        + (f" in model '{model}'" if len(by_model) > 1 else "")
+        for model, pairs in by_model.items()
+    )

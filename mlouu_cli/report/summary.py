@@ -86,7 +86,9 @@ class _Page:
             (name, *(self._estimate(moments[kind]) for kind in kinds))
             for name, moments in record.get("statistics", {}).items()
         ]
-        self._table(["Statistics", "mean", "sigma", "variance"], rows)
+        # The best design's responses may pool several estimates, and these are from one.
+        title = "Last estimate there" if "best" in record else "Statistics"
+        self._table([title, "mean", "sigma", "variance"], rows)
         sums = [(mapping["formula"], mapping) for mapping in record.get("level_mappings", ())]
         if "scalarizations" in record and "best" not in record:
             sums += zip(record["scalarization_formulas"], record["scalarizations"], strict=True)
