@@ -41,11 +41,8 @@ def _block_name(entry: Entry) -> str | None:
 def _misspelt_block(entry: Entry, queue: deque[Entry], faults: Faults) -> str | None:
     """Reports a word before the first block. If it is no block's name, skips to the first."""
     name = closest(entry.word, BLOCKS)
-    fix = (
-        f"Did you mean {name}?"
-        if name
-        else f"Start with {listed(BLOCKS)}; a comment starts with #."
-    )
+    fix = f"Start with {listed(BLOCKS)}; a comment starts with #."
+    fix = f"Did you mean {name}?" if name else fix
     faults.add(entry.place, f"{quoted(entry.word)} is not the name of a block", fix)
     while name is None and queue and not queue[0].is_block:
         queue.popleft()
@@ -63,7 +60,7 @@ class _BlockChecker:
         self._given: set[Keyword] = set()
         self._waiting: list[Entry] = []
         self._excused = False
-        """A keyword was turned down, so others may lack their parent, or it may be missed."""
+        """A keyword was turned down, which explains orphans and missing keywords."""
 
     def read(self) -> None:
         while self._queue and not self._ends_at(self._queue[0]):
@@ -96,10 +93,8 @@ class _BlockChecker:
             entry.word, entry.is_block = likely, likely in BLOCKS
             self._queue.appendleft(entry)
         elif choice := block.open_choice:
-            options = listed(choice.keyword.children)
-            self._faults.add(
-                entry.place, f"{choice.name} needs {options}, not {quoted(entry.written)}"
-            )
+            needs = f"{choice.name} needs {listed(choice.keyword.children)}"
+            self._faults.add(entry.place, f"{needs}, not {quoted(entry.written)}")
             choice.faulty = True
         else:
             self._report(entry)
@@ -134,10 +129,8 @@ class _BlockChecker:
             self._faults.add(entry.place, *misplaced.ambiguity(entry.word, meanings))
             self._excused = self._root.incomplete = True
         elif (rival := self._block.rival(keyword)) is not None:
-            message = (
-                f"{keyword.name} and {rival.name} (line {rival.place.line}) exclude each other"
-            )
-            self._faults.add(entry.place, message, "Keep one of them.")
+            both = f"{keyword.name} and {rival.name} (line {rival.place.line})"
+            self._faults.add(entry.place, f"{both} exclude each other", "Keep one of them.")
             self._excused |= bool(keyword.children)
         elif keyword in self._given and keyword.type != "section":
             self._repeat(entry, keyword)

@@ -28,11 +28,9 @@ def likely_keyword(block: OpenBlock, word: str) -> str | None:
         return None
     index = block.root.keyword.index
     near = closest(word, (*index, *BLOCKS, *unsupported(block.root.name).advice))
-    if near in BLOCKS or (near in index and block.meanings(near)):
+    if near in BLOCKS or (near in index and (block.meanings(near) or block.late_meanings(near))):
         return near
-    return (
-        near if near in index and block.late_meanings(near) else closest(word, _nearby(block), 0.8)
-    )
+    return closest(word, _nearby(block), 0.8)
 
 
 def explain(block: OpenBlock, word: str) -> tuple[str, str]:
@@ -48,12 +46,11 @@ def explain(block: OpenBlock, word: str) -> tuple[str, str]:
         return f"{word} {owner}belongs to a part of Dakota that is not supported", fix
     if blocks := _blocks_with(word):
         return f"{word} belongs in the {listed(blocks)} block, not in {root.name}", ""
-    if cut := {
-        k.name: index[k.name] for name in index if name.startswith(word) for k in index[name]
-    }:
-        if len(cut) == 1:
-            return _wrong_parent(block, *cut.popitem())
-        return ambiguity(word, [keywords[0] for keywords in cut.values()])
+    cut = [keyword for name in index if name.startswith(word) for keyword in index[name]]
+    if len({keyword.name for keyword in cut}) == 1:
+        return _wrong_parent(block, cut[0].name, cut)
+    if cut:
+        return ambiguity(word, cut)
     near = closest(word, (*index, *unsupported(root.name).advice))
     near = near or closest(word, _nearby(block), 0.6)
     fix = f"Did you mean {near}?" if near else f"`mlouu help {root.name}` lists its keywords."
@@ -72,12 +69,10 @@ def ambiguity(word: str, keywords: list[Keyword]) -> tuple[str, str]:
 
 
 def _wrong_parent(block: OpenBlock, word: str, keywords: list[Keyword]) -> tuple[str, str]:
-    rivals = [block.rival(keyword) for keyword in keywords]
-    rival = rivals[0]
-    if rival is None or None in rivals:
-        return _orphan(
-            word, [k for k, other in zip(keywords, rivals, strict=True) if other is None]
-        )
+    rival = block.rival(keywords[0])
+    orphans = [keyword for keyword in keywords if block.rival(keyword) is None]
+    if rival is None or orphans:
+        return _orphan(word, orphans)
     depth = len(rival.keyword.lineage) - 1
     owners = dict.fromkeys(k.lineage[min(depth, len(k.lineage) - 1)].name for k in keywords)
     near = closest(word, (keyword.name for keyword in rival.keyword.descendants()), 0.65)

@@ -7,13 +7,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from mlouu_cli.deck.checker import check
-from mlouu_cli.deck.faults import START, Faults
+from mlouu_cli.deck.faults import START, Faults, Place
 from mlouu_cli.deck.limits import MAX_BYTES
 from mlouu_cli.deck.syntax import parse
 from mlouu_cli.deck.tree import Node
 from mlouu_cli.errors import DeckError, Diagnostic, UsageError
 from mlouu_cli.text import decode
 
+_SAVE = "Save the deck as plain text."
 _NOT_TEXT = {
     b"PK\x03\x04": "a zip archive or an office document",
     b"\xd0\xcf\x11\xe0": "an office document",
@@ -48,14 +49,16 @@ def _read_text(path: Path) -> str:
         raise _refusal(path, f"a deck may be at most {MAX_BYTES // 2**20} MiB in size", fix)
     # Some file systems pad a file with zeros after a crash.
     text = decode(data).rstrip("\0")
-    kinds = [kind for mark, kind in _NOT_TEXT.items() if data.startswith(mark)]
-    if kinds or "\0" in text:
-        kind = kinds[0] if kinds else "binary"
-        raise _refusal(path, f"this file is {kind}, not a deck", "Save the deck as plain text.")
+    for mark, kind in _NOT_TEXT.items():
+        if data.startswith(mark):
+            raise _refusal(path, f"this file is {kind}, not a deck", _SAVE)
+    if (index := text.find("\0")) >= 0:
+        place = Place(text.count("\n", 0, index) + 1, index - text.rfind("\n", 0, index))
+        raise _refusal(path, "a null character: this file is binary, or damaged", _SAVE, place)
     if re.match(r'\s*\{\s*"', text):
         raise _refusal(path, "Dakota's JSON input is not supported", "Write the deck in keywords.")
     return text
 
 
-def _refusal(path: Path, message: str, fix: str) -> DeckError:
-    return DeckError([Diagnostic(str(path), *START, message, fix=fix)])
+def _refusal(path: Path, message: str, fix: str, place: Place = START) -> DeckError:
+    return DeckError([Diagnostic(str(path), *place, message, fix=fix)])

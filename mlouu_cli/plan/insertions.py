@@ -72,10 +72,7 @@ def _by_name(
 
 
 def _by_position(wiring: Wiring, outer: Stage, inner: Stage, unmapped: list[Variable]) -> None:
-    """Dakota's rule: by type and position, the outer descriptor replacing the inner one.
-
-    Where that fails, or would give two inner variables one name, equal names correspond.
-    """
+    """Connects the `unmapped` active variables, and the inactive ones if they find a target."""
     taken = {insertion.inner for insertion in wiring.insertions if insertion.parameter is None}
     names = {variable.name for variable in unmapped}
     if outer.declared.block is not inner.declared.block:
@@ -84,18 +81,27 @@ def _by_position(wiring: Wiring, outer: Stage, inner: Stage, unmapped: list[Vari
     for kind, members in outer.declared.of_each_type().items():
         sources = [variable for variable in members if variable.name in names]
         free = [target.name for target in types.get(kind, ()) if target.name not in taken]
-        pairs = dict(zip((source.name for source in sources), free, strict=False))
-        known = {s.name for s in sources if _same_name(s, inner) and s.name not in taken}
-        if known - set(pairs.values()) or known - set(pairs):
-            rest = [name for name in free if name not in known]
-            others = [source.name for source in sources if source.name not in known]
-            pairs = dict(zip(others, rest, strict=False)) | {name: name for name in known}
+        namesakes = {s.name for s in sources if _same_name(s, inner)} - taken
+        pairs = _pairs([source.name for source in sources], free, namesakes)
+        taken.update(pairs.values())
         for source in sources:
             if source.name in pairs:
                 _connect(wiring, outer, inner, source, inner.declared.by_name[pairs[source.name]])
-                taken.add(pairs[source.name])
             elif source.active:
                 attempt(_fail_unmatched, outer, inner, source)
+
+
+def _pairs(sources: list[str], targets: list[str], namesakes: set[str]) -> dict[str, str]:
+    """By position, which is Dakota's rule. `namesakes` are the sources' names that are inner too.
+
+    Where position would leave one of those out, and so give two inner variables one name, equal
+    names correspond instead.
+    """
+    pairs = dict(zip(sources, targets, strict=False))
+    if namesakes <= set(pairs) & set(pairs.values()):
+        return pairs
+    others = ([name for name in names if name not in namesakes] for names in (sources, targets))
+    return dict(zip(*others, strict=False)) | {name: name for name in namesakes}
 
 
 def _same_name(source: Variable, inner: Stage) -> bool:
@@ -134,18 +140,16 @@ def _check_targets(wiring: Wiring, outer: Stage, inner: Stage) -> None:
     for insertion in wiring.insertions:
         first = setters.setdefault((insertion.inner, insertion.parameter), insertion.outer)
         if first != insertion.outer:
-            message = f"{first} and {insertion.outer} both set the same thing of {insertion.inner}"
+            what = f"the {insertion.parameter or 'value'} of {insertion.inner}"
+            message = f"{first} and {insertion.outer} both set {what}"
             nested["primary_variable_mapping"].fault(message)
-    if inner.method.name == "multilevel_sampling":
-        controls = [m["single"]["solution_level_control"].setting for m in inner.members]
-        for insertion in wiring.insertions:
-            if insertion.inner in controls and outer.declared.by_name[insertion.outer].active:
-                message = (
-                    f"the outer {insertion.outer} would set the level control {insertion.inner}"
-                )
-                nested.fault(
-                    message, "Leave it out of the outer variables, or write `active design`."
-                )
+    if inner.method.name != "multilevel_sampling":
+        return
+    controls = [member["single"]["solution_level_control"].setting for member in inner.members]
+    for (target, _), source in setters.items():
+        if target in controls and outer.declared.by_name[source].active:
+            fix = "Leave it out of the outer variables, or write `active design`."
+            nested.fault(f"the outer {source} would set the level control {target}", fix)
 
 
 def rename(model: SimulationModel, wiring: Wiring) -> tuple[SimulationModel, tuple[Insertion, ...]]:

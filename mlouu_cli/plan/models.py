@@ -113,16 +113,22 @@ def _hierarchy(stage: Stage, members: list[_Member]) -> list[tuple[_Member, Valu
                 f"the finest model has levels of its own, so the levels leave out {unused}"
             )
         return [(finest, setting) for setting in finest.resolutions.costs]
-    costs = [member.cost for member in members if member.cost is not None]
-    if coarser and len(costs) == len(members):
-        if stage.model["surrogate"]["ensemble"]["truth_model_pointer"]:
-            coarser.sort(key=lambda member: need(member.cost))
-            costs[:-1] = sorted(costs[:-1])
-        if any(coarse > fine for coarse, fine in pairwise(costs)):
-            stage.model["surrogate"].warn(
-                "a coarser model of the ensemble costs more than a finer one"
-            )
-    return [(member, member.resolutions.initial) for member in (*coarser, finest)]
+    unordered = stage.model["surrogate"]["ensemble"]["truth_model_pointer"]
+    if unordered and all(member.cost for member in coarser):
+        coarser.sort(key=lambda member: need(member.cost))
+    ordered = [*coarser, finest]
+    _warn_of_costs(stage.model["surrogate"], ordered)
+    return [(member, member.resolutions.initial) for member in ordered]
+
+
+def _warn_of_costs(node: Node, members: list[_Member]) -> None:
+    costs = [member.cost for member in members if member.cost]
+    timed = [m for m in members if not m.cost and m.resolutions.cost_metadata is None]
+    if any(coarse > fine for coarse, fine in pairwise(costs)):
+        node.warn("a coarser model of the ensemble costs more than a finer one")
+    if 0 < len(timed) < len(members):
+        names = listed((quoted(block_id(member.block)) for member in timed), "and")
+        node.warn(f"the cost of {names} is run time, so the other costs are taken to be seconds")
 
 
 def _warn_if_coarse(stage: Stage, member: _Member) -> None:

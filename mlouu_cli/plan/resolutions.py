@@ -15,6 +15,9 @@ from mlouu_cli.simulate.spec import Value
 
 MAX_LEVELS = 100
 
+_MOST_DIGITS = 100
+"""Allocations take products and ratios of costs, which must not overflow."""
+
 
 @dataclass(frozen=True)
 class Resolutions:
@@ -68,9 +71,10 @@ def _costs(
     node: Node, control: Variable | None, settings: tuple[Value | None, ...]
 ) -> tuple[float, ...]:
     costs, count = node.values, len(settings)
-    if len(costs) == 1 and count > 1:
-        if abs(math.log10(costs[0])) * count > 300:
-            node.fail(f"the powers of {costs[0]:g} are too far apart to be {count} levels' costs")
+    ratio = len(costs) == 1 and count > 1
+    if any(abs(math.log10(cost)) * (count - 1 if ratio else 1) > _MOST_DIGITS for cost in costs):
+        node.fail(f"the cost of each level must be from 1e-{_MOST_DIGITS} to 1e{_MOST_DIGITS}")
+    if ratio:
         return tuple(costs[0] ** level for level in range(count))
     if costs and len(costs) != count:
         if control is None:

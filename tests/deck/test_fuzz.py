@@ -109,7 +109,7 @@ def load_or_refuse(text):
         assert describe_plan(load(text, check_drivers=False))
     except DeckError as error:
         assert str(error)
-        assert all(1 <= f.column <= len(f.source) + 1 for f in error.diagnostics)
+        assert all(1 <= f.column <= len(f.source) + 1 for f in error.diagnostics if f.source)
         return False
     return True
 

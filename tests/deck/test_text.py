@@ -41,6 +41,7 @@ SAVED = {
     "minus signs": CLEAN.replace("-", "−"),
     "dashes": CLEAN.replace("-", "–"),
     "Fortran exponents": CLEAN.replace("1.5e0", "1.5D0").replace("2e-1", "2d-1"),
+    "colour codes": CLEAN.replace("\nmodel ", "\n\x1b[1;31mmodel\x1b[0m "),
     "DOS end of file": CLEAN + "\x1a",
     "padding": CLEAN + "\0" * 9,
     "no final newline": CLEAN.rstrip(),

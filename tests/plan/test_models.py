@@ -100,6 +100,10 @@ def test_approximations_are_ordered_by_cost():
     only_warning(load(ensemble("ordered_model_fidelities 'MID' 'LOW' 'HIGH'")), "costs more")
 
 
+def test_declared_costs_beside_run_times_draw_a_warning():
+    only_warning(load(ensemble("ordered_model_fidelities 'LOW' 'HIGH'", fine="")), "seconds")
+
+
 def test_the_finest_models_own_levels_come_first():
     plan = load(ensemble("ordered_model_fidelities 'LOW' 'HIGH'", fine=LEVELS))
     assert [level.setting for level in plan.method.model.levels] == [2, 4, 8]
@@ -150,6 +154,7 @@ def test_only_the_drivers_in_use_are_looked_for():
             "no solution_level_c",
         ),
         (multilevel(levels=f"{CONTROL} solution_level_cost 0 1 2"), "0", "above 0"),
+        (multilevel(levels=f"{CONTROL} solution_level_cost 1e60"), "solution_level_cost", "1e100"),
         (multilevel(levels="solution_level_control 'mesch'"), "'mesch'", "Did you mean 'mesh'?"),
         (multilevel(levels="solution_level_control 'a'"), "'a'", "must not be continuous"),
         (multilevel(levels="cost_recovery_metadata 't'"), "'t'", "metadata = 't'"),
@@ -174,7 +179,7 @@ def test_only_the_drivers_in_use_are_looked_for():
         (deck(responses="response_functions 2 descriptors 'f' 'f' "), "'f' ", "already named"),
         (deck(more="environment tabular_data_file './deck.in'"), "'./deck", "overwrite the deck"),
     ],
-    ids=range(18),
+    ids=range(19),
 )
 def test_faults(text, at, phrase):
     only_fault(text, at, phrase)

@@ -8,6 +8,7 @@ from mlouu_cli.plan.records import Insertion
 
 ROBUST = "primary_response_mapping 1 3 0 0"
 STUDY = "multidim_parameter_study partitions 1"
+MULTILEVEL = {"inner_method": "mlmc", "inner": f"{NORMALS} {MESH}", "levels": LEVELS}
 CONSTRAINED = "objective_functions 1 nonlinear_inequality_constraints 2"
 
 
@@ -166,6 +167,11 @@ def mapped(primary, secondary=""):
         (mapped("'x' 'a'"), "'a'", "secondary_variable_mapping"),
         (mapped("'x' 'a'", "'' 'means'"), "'means'", "Did you mean 'mean'?"),
         (mapped("'x' ''", "'' 'mean'"), "'mean'", "needs a primary_variable_mapping"),
+        (
+            nested(STUDY, outer=MESH, goals="response_functions 1", **MULTILEVEL),
+            "nested",
+            "would set the level control",
+        ),
         (nested(inner_method="nowpac"), "'INNER'", "not nowpac"),
         (
             nested("multilevel_sampling", outer=NORMALS, goals="response_functions 1"),
@@ -183,7 +189,7 @@ def mapped(primary, secondary=""):
             "that runs it",
         ),
     ],
-    ids=range(20),
+    ids=range(21),
 )
 def test_faults(text, at, phrase):
     only_fault(text, at, phrase)
