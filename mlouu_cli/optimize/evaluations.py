@@ -68,5 +68,7 @@ class Evaluations:
         values, errors = observation.values, observation.std_errors
         self.points = np.vstack([self.points, point])
         self.values = np.vstack([self.values, values])
-        self.errors = np.vstack([self.errors, np.where(errors > ROUNDING * abs(values), errors, 0)])
+        # A value near zero is a difference of terms, for whose size the first value stands in.
+        rounding = ROUNDING * np.maximum(np.abs(values), np.abs(self.values[0]) / 100)
+        self.errors = np.vstack([self.errors, np.where(errors > rounding, errors, 0.0)])
         self.independent = np.append(self.independent, independent)

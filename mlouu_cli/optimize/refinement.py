@@ -8,11 +8,7 @@ from scipy.linalg import block_diag
 from mlouu_cli.optimize.boundary import Observation
 from mlouu_cli.optimize.confirmation import confirm, pooled
 from mlouu_cli.optimize.doubt import Doubt, assess
-from mlouu_cli.optimize.exploration import (
-    Interest,
-    candidate_steps,
-    most_informative,
-)
+from mlouu_cli.optimize.exploration import Interest, candidate_steps, most_informative
 from mlouu_cli.optimize.failures import clear_of_failures
 from mlouu_cli.optimize.process import Sites
 from mlouu_cli.optimize.search import CRITICAL, Move, Search, Stop
@@ -108,9 +104,9 @@ class Refinement:
             move, doubt = self._look()
             if doubt.floor < least:
                 search.stop_if_collapsed()
-            negligible = move.length < CRITICAL * least and (
-                doubt.noise > 0 or doubt.floor >= least
-            )
+            # Where noise plays no part, a null step goes on to shrink the radius, as in nowpac.
+            noise_matters = doubt.noise > 0 or doubt.floor >= least
+            negligible = noise_matters and move.length < CRITICAL * least
             if search.collapsed or negligible or not doubt.convincing:
                 return move, doubt
             search.advance(move, doubt.floor)

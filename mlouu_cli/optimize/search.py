@@ -74,6 +74,7 @@ class Search:
         self._observe = observe
         self._bends = np.zeros(len(self.limits.outputs))
         self._scales = np.ones(len(self.limits.outputs))
+        """Each row's unit, in which violations are added up."""
         self._steps = 0
         self._falls: list[float] = []
         self._refusals = 0
@@ -132,9 +133,7 @@ class Search:
     def advance(self, move: Move, floor: float = 0.0) -> None:
         """Tries the move. Only a miss that noise cannot explain takes the radius below `floor`."""
         floor = min(floor, self.radius)
-        mends = np.any(move.models.values[1:] > self.limits.tolerance) and move.length > 0
-        mends = mends and not move.proposal.restoring and not self._refusals
-        if move.length >= CRITICAL * self.radius or mends or floor == self.radius:
+        if move.length >= CRITICAL * self.radius or floor == self.radius or self._mends(move):
             self._try(move, floor)
         elif not self._repair_geometry():
             self._narrow(max(CRITICAL * self.radius, floor))
@@ -159,6 +158,11 @@ class Search:
         chance = self.limits.probability(estimate) * self.space.linear_feasible
         design = self.space.design(self.point)
         self._observe(Step(self._steps, self.radius, design, estimate, chance))
+
+    def _mends(self, move: Move) -> bool:
+        """A step that restores feasibility is worth one evaluation, however short it is."""
+        broken = bool(np.any(move.models.values[1:] > self.limits.tolerance))
+        return broken and move.length > 0 and not (move.proposal.restoring or self._refusals)
 
     def _try(self, move: Move, floor: float) -> None:
         self.check_limits()
@@ -196,9 +200,9 @@ class Search:
     def _narrow(self, radius: float) -> None:
         """Halts at the minimum size once, so that convergence is judged at that scale."""
         least = self.least_radius
-        self.radius = (
-            max(radius, least) if self.radius > 1.01 * least else min(radius, 0.99 * least)
-        )
+        # `least` drifts with the centre, so having halted is judged loosely.
+        halted = self.radius <= 1.01 * least
+        self.radius = min(radius, 0.99 * least) if halted else max(radius, least)
 
     def _repair_geometry(self) -> bool:
         """Evaluates, together, the points that the models lack. False if they lack none."""

@@ -16,6 +16,7 @@ from mlouu_cli.optimize.tuning import COMMON_NOISE
 CLEAR = 30.0
 """Smoothing begins when a step promises less than this many standard errors."""
 SECOND_CHANCES = 2
+"""How often the search resumes when the confirming evaluations overturn feasibility."""
 
 
 def snowpac(
