@@ -98,7 +98,8 @@ class OpenBlock:
         )
         if self.open_choice and any(k.parent is self._last for k in found):
             return found
-        if word in others and word not in index:
+        # The options of an unsupported keyword have a meaning of their own only beside it.
+        if word in others.advice or (self.root.incomplete and word in others.options):
             return []
         dakotas = [keyword for keyword in found if not keyword.own]
         return dakotas if dakotas or any(name.startswith(word) for name in others.advice) else found

@@ -131,6 +131,12 @@ def test_a_cut_block_name_gives_way_to_an_option():
     )
 
 
+def test_an_option_of_an_unsupported_keyword_is_an_abbreviation_elsewhere():
+    whole = deck("id_method 'M' sampling samples 1", interface=f"{FORK} copy_files 'a'")
+    whole += "environment top_method_pointer 'M'"
+    assert load(whole.replace("copy_files", "copy").replace("_pointer", "")) == load(whole)
+
+
 def test_a_strategy_block_is_read_as_the_environment():
     plan = load("strategy single_method tabular_graphics_data tabular_graphics_file 't'\n" + PLAIN)
     assert plan.table.file == "t"
