@@ -15,10 +15,10 @@ from mlouu_cli.estimate.samples import Request, SampleSet
 from mlouu_cli.optimize.adaptive.boundary import Effort, Survey
 from mlouu_cli.study.adaptive_accuracy import cost_cap
 
-# Counts are 5 times a power of two, so that Sobol nets and Latin hypercubes stay whole.
 FEWEST = 5
-FEWEST_ALONE = 20
-"""On a level that is not the correction to another."""
+"""Counts are this times a power of two, which keeps the blocks of Latin hypercubes whole."""
+ALONE = 4
+"""A level that is not the correction to another starts with this many times the fewest."""
 MOST_AT_FIRST = 160
 SURVEY_SAMPLES = 10
 CHEAP_SHARE = 0.25
@@ -66,8 +66,10 @@ def survey_levels(
         yield from _on_all_levels(samples, growth * drawn)
     if usable < MIN_PILOT:
         raise TooFewSamples("Too few of the survey's simulations gave results.")
+    # Sobol points come in fewer copies, and each copy is even only at a power of two.
+    fewest = growth * (2 * samples.groups if 0 < samples.groups < FEWEST else FEWEST)
     if isinstance(options, SamplingOptions):
-        effort = (growth * _first_count(options.samples, rows),)
+        effort = (_first_count(ALONE * fewest, options.samples, rows),)
         return Survey(effort, effort)
     costs = samples.meter.costs
     chain = _useful_chain(_influences(samples, options), costs)
@@ -75,9 +77,9 @@ def survey_levels(
         # Ten samples often slander a level, and losing a good one is costly.
         yield from _on_all_levels(samples, 2 * growth * drawn)
         chain = _useful_chain(_influences(samples, options), costs)
-    counts = _first_counts(chain, costs, growth, cost_cap(options, costs))
+    counts = _first_counts(chain, costs, fewest, cost_cap(options, costs))
     coarse = chain[0] if len(chain) > 1 else 0
-    alone = max(counts[coarse] // 2, FEWEST_ALONE * growth)
+    alone = max(counts[coarse] // 2, ALONE * fewest)
     return Survey(counts, tuple(alone * (level == coarse) for level in levels))
 
 
@@ -104,17 +106,17 @@ def _survey_size(options: SamplingOptions | MultilevelOptions) -> int:
     return min(SURVEY_SAMPLES, *options.pilot_samples) if capped else SURVEY_SAMPLES
 
 
-def _first_count(asked: int, rows: Sequence[Row]) -> int:
-    count, share = FEWEST_ALONE, max(map(counted_share, rows))
+def _first_count(count: int, asked: int, rows: Sequence[Row]) -> int:
+    share = max(map(counted_share, rows))
     while count < share * asked:
         count *= 2
     return min(count, asked)
 
 
-def _first_counts(chain: Sequence[int], costs: np.ndarray, growth: int, cap: float) -> Effort:
+def _first_counts(chain: Sequence[int], costs: np.ndarray, fewest: int, cap: float) -> Effort:
     counts = np.zeros(len(costs), int)
-    counts[list(chain)] = FEWEST * growth
-    counts[chain[0]] = FEWEST_ALONE * growth
+    counts[list(chain)] = fewest
+    counts[chain[0]] = ALONE * fewest
     prices = sample_prices(tuple(counts), costs)
     share = CHEAP_SHARE * counts[-1] * prices[-1]
     for level in chain[:-1]:

@@ -38,7 +38,7 @@ def explore(search: Search, survey: Survey) -> None:
         return
     if not search.switch(survey.rough_effort):
         return
-    search.measure_roughness()
+    search.measure_noise()
     audited = 0
     while outlook := search.look():
         going = archive.room > reserve and search.accepted < SHARE * search.options.max_iterations

@@ -18,6 +18,8 @@ SLACK = 1.1
 """An error this many times its goal is good enough."""
 MOST_DRIFT = 0.6
 """Of the goal: the error that the way from the anchor to the incumbent may add."""
+TRUSTED_SAMPLES = 16
+"""Fewer on a level can hide most of its variance."""
 MOST_ESTIMATES = 6.0
 """The anchor costs at most so many of the inner method's estimates."""
 
@@ -65,12 +67,20 @@ def _undecided(aim: Aim, values: np.ndarray, errors: np.ndarray, restoring: bool
     return np.isin(np.arange(len(values)), outputs[1:][near[1:]])
 
 
+def _doubled(count: int, least: int) -> int:
+    return count if count == 0 or count >= least else _doubled(2 * count, least)
+
+
 def _topped_up(search: Search, anchor: Anchor, unsure: np.ndarray) -> Anchor | None:
     """None if the errors meet their goal, or if the cost allows no more."""
     archive, accuracy = search.archive, anchor.accuracy
     goals = np.where(unsure & (accuracy.tight > 0), accuracy.tight, np.inf)
     worst = int(np.argmax(anchor.std_errors / goals))
     excess = anchor.std_errors[worst] / goals[worst]
+    most_cost = min(MOST_ESTIMATES * accuracy.cost, accuracy.most_cost)
+    trusted = tuple(_doubled(count, TRUSTED_SAMPLES) for count in anchor.effort)
+    if trusted != anchor.effort and archive.price(trusted) <= most_cost:
+        return archive.anchor(anchor.index, trusted)
     if excess <= SLACK:
         return None
     reading = archive.readings(anchor.effort)[anchor.index]
@@ -78,7 +88,6 @@ def _topped_up(search: Search, anchor: Anchor, unsure: np.ndarray) -> Anchor | N
     if not losses.any():
         # The error of a probability that no sample has shown yet.
         losses = np.array(anchor.effort, float)
-    most_cost = min(MOST_ESTIMATES * accuracy.cost, accuracy.most_cost)
     prices = archive.oracle.prices(anchor.effort)
     effort = grown(anchor.effort, losses, losses.sum() / excess**2, prices, most_cost)
     return None if effort == anchor.effort else archive.anchor(anchor.index, effort)

@@ -59,7 +59,7 @@ def choose_priors(
     """For each output, the prior of greatest restricted likelihood.
 
     `rises` (k, outputs) are the data, `remembered` what the earlier Hessians make of them, and
-    `noise` (outputs,) the least standard deviation that the noise can have.
+    `noise` (2, outputs) the least and the most that the noise's standard deviation can be.
     """
     lengths = LENGTHS * np.linalg.norm(steps, axis=1).max()
     data = np.stack([rises - remembered, rises])
@@ -67,7 +67,7 @@ def choose_priors(
     scores, variances = (np.array(part) for part in zip(*scored, strict=True))
     scores += 0.1 * np.log(LENGTHS)[:, None, None, None] ** 2
     priors = []
-    for output in range(len(noise)):
+    for output in range(rises.shape[1]):
         at = np.unravel_index(np.argmin(scores[..., output]), scores.shape[:-1])
         variance = variances[(*at, output)]
         priors.append(Prior(lengths[at[0]], NUGGETS[at[1]], variance, remembers=at[2] == 0))
@@ -88,7 +88,7 @@ def _scores(
     linear = np.column_stack([np.ones(len(steps)), steps])
     contrasts = scale * null_space((scale * linear).T, rcond=1e-14)
     count = contrasts.shape[1]
-    floor = noise**2 / NUGGETS[:, None, None] + np.zeros(data[:, 0].shape)
+    floor = noise[0] ** 2 / NUGGETS[:, None, None] + np.zeros(data[:, 0].shape)
     if not count:
         return np.abs(np.log(NUGGETS / 1e-2))[:, None, None] * np.sign(floor), floor
     smooth = contrasts.T @ matrix @ contrasts + JITTER * len(steps) * np.eye(count)
@@ -102,4 +102,6 @@ def _scores(
     volumes = np.log(spreads).sum(axis=1)[:, None, None] + volume
     unmeasured = (variance > 4 * floor) & (NUGGETS > LEAST_NUGGET)[:, None, None]
     score = (misfit / variance + count * np.log(variance) + volumes) / 2
+    too_loud = unmeasured & (variance * NUGGETS[:, None, None] > noise[1] ** 2)
+    score[too_loud] = np.inf
     return score + (UNMEASURED_NOISE[0] + UNMEASURED_NOISE[1] * count) * unmeasured, variance

@@ -11,8 +11,9 @@ from mlouu_cli.optimize.adaptive.boundary import Oracle, Survey
 from mlouu_cli.optimize.adaptive.explore import explore
 from mlouu_cli.optimize.adaptive.firming import pooled
 from mlouu_cli.optimize.adaptive.margins import quantile
-from mlouu_cli.optimize.adaptive.refine import LAST_STEPS, Ending, Refinement
+from mlouu_cli.optimize.adaptive.refine import Ending, Refinement
 from mlouu_cli.optimize.adaptive.search import Search
+from mlouu_cli.optimize.adaptive.sharpening import LAST_STEPS
 from mlouu_cli.optimize.adaptive.verdict import verdict
 from mlouu_cli.optimize.boundary import Observation, Observe, Optimum
 from mlouu_cli.optimize.limits import Limits, violation
@@ -93,7 +94,7 @@ def _begin_refinement(search: Search, start: Anchor) -> None:
     search.stumbled = False
     search.switch(search.anchor.effort)
     if archive.room > archive.space.size + LAST_STEPS:
-        search.measure_roughness()
+        search.measure_noise()
 
 
 def _retreat_if_infeasible(search: Search) -> bool:
@@ -101,12 +102,10 @@ def _retreat_if_infeasible(search: Search) -> bool:
     outlook = search.outlook
     if outlook is None or outlook.feasible:
         return True
-    known = search.archive.readings(search.effort)
-    values = np.array([reading.values for reading in known.values()]) + outlook.local.shift
-    rows = outlook.aim.shortfalls(values)
+    indices, rows = search.standings(outlook)
     broken = violation(rows, outlook.aim.scales)
     best = np.lexsort((rows[:, 0], broken))[0]
-    search.centre = list(known)[best]
+    search.centre = indices[best]
     search.look()
     return bool(broken[best] == 0)
 

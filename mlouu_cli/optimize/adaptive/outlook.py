@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from mlouu_cli.optimize.adaptive.anchor import Anchor
-from mlouu_cli.optimize.adaptive.boundary import Reading
+from mlouu_cli.optimize.adaptive.boundary import Effort, Reading
 from mlouu_cli.optimize.adaptive.margins import LEEWAY, exact_margins, noise_margins
 from mlouu_cli.optimize.adaptive.regression import Fit
 from mlouu_cli.optimize.adaptive.regret import Regret, principal_directions
@@ -33,6 +33,7 @@ FARTHEST_LOOK = 100.0
 class Local:
     """The designs near the incumbent, which comes first, and the models through them."""
 
+    effort: Effort
     offsets: np.ndarray
     readings: list[Reading]
     fit: Fit
@@ -130,9 +131,10 @@ class Outlook:
         hessian = np.tensordot(weights, local.fit.models.hessians, 1)
         directions, curvatures, holds = principal_directions(self.proposal, hessian)
         deviates = directions @ np.tensordot(weights, local.slope_deviates, 1)
-        by_level = np.eye(len(self.aim.anchor.effort))[local.readings[0].levels]
-        # A variance from a handful of samples is often far too small.
-        by_level = by_level * (1 + 5 / np.maximum(by_level.sum(axis=0) - 1, 1))
+        by_level = np.eye(len(local.effort))[local.readings[0].levels]
+        # A variance from few parts is often far too small, the more so if they hold few samples.
+        parts, samples = (np.maximum(k, 2) for k in (by_level.sum(axis=0), local.effort))
+        by_level = by_level * (1 + 4 / (parts - 1) + 14 / (samples - 1))
         doubts = local.fit.doubts(weights, directions)
         return Regret(directions, curvatures, holds, deviates**2 @ by_level, *doubts)
 

@@ -88,7 +88,7 @@ class Fit:
 def fit(offsets: np.ndarray, values: np.ndarray, noise: np.ndarray, hessians: np.ndarray) -> Fit:
     """Models about the first of `offsets` (k, n), which is 0, from `values` (k, outputs).
 
-    `noise` (outputs,) is the least that the values scatter about a smooth function. `hessians`
+    `noise` (2, outputs) bounds how much the values scatter about a smooth function. `hessians`
     come from cheaper readings; where they help, only the correction to them is fitted.
     """
     unit = float(np.median(np.linalg.norm(offsets[1:], axis=1)))

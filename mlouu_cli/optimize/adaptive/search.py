@@ -8,12 +8,13 @@ from mlouu_cli.optimize.adaptive.anchor import Anchor
 from mlouu_cli.optimize.adaptive.archive import Archive
 from mlouu_cli.optimize.adaptive.boundary import Effort, Reading
 from mlouu_cli.optimize.adaptive.merit import Merit, merit_of
+from mlouu_cli.optimize.adaptive.noise import Noise
 from mlouu_cli.optimize.adaptive.outlook import Aim, Local, Outlook
 from mlouu_cli.optimize.adaptive.regression import fit
 from mlouu_cli.optimize.adaptive.stencils import twin_step, worth_topping_up
 from mlouu_cli.optimize.adaptive.wall import Wall, find_wall
 from mlouu_cli.optimize.boundary import Observation, Observe, Step
-from mlouu_cli.optimize.geometry import NEARBY, geometry_steps
+from mlouu_cli.optimize.geometry import geometry_steps
 from mlouu_cli.optimize.limits import Limits, row_scales
 from mlouu_cli.optimize.options import TrustRegionOptions
 from mlouu_cli.optimize.radius import agreement, next_radius
@@ -21,10 +22,8 @@ from mlouu_cli.optimize.space import Region
 
 MOST_POINTS = 140
 """In one model, whose cost is cubic in them."""
-ROUGH = 1e-3
-"""Noise counts once it is this share of the variance; a smooth twin stays far below."""
-STEPPED = 0.15
-"""The roughness taken for an output that moves in steps, which a twin is too near to show."""
+TWIN_LENGTH = 0.01
+"""In radii: so short that a smooth response hardly changes."""
 STENCIL_TRIES = 4
 
 
@@ -44,8 +43,7 @@ class Search:
         self.stumbled = False
         """The last trial fell short of its prediction."""
         self.merit = Merit(np.zeros(len(limits.outputs)))
-        self.roughness = STEPPED * self.reading.stepped
-        """(outputs,): the share of the error's variance that common samples do not cancel."""
+        self.noise = Noise(self.reading)
         self.outlook: Outlook | None = None
         self.wall: Wall | None = None
         self.daring = False
@@ -101,19 +99,24 @@ class Search:
             geometry_steps(self.offsets(self._nearest()[1:]), region, failed), purpose
         )
 
-    def measure_roughness(self) -> None:
-        """A twin of the incumbent shows what the simulator draws, or rounds, on its own."""
-        stencil = self.offsets(self._nearest())
-        stencil = stencil[np.linalg.norm(stencil, axis=1) <= NEARBY * self.radius]
-        if len(stencil) < 2 or not self.reading.std_errors.any():
+    def measure_noise(self, length: float = TWIN_LENGTH) -> None:
+        """Reads a twin of the incumbent, `length` radii away."""
+        stencil = self.offsets(self._nearest()[1:])
+        if not len(stencil) or not self.reading.std_errors.any():
             return
-        for index in self.archive.add(self.point + twin_step(stencil)):
-            if twin := self.archive.reading(index, self.effort, "twin"):
-                own = self.reading.deviates
-                total = np.sum(own**2 + twin.deviates**2, axis=0)
-                shares = np.sum((twin.deviates - own) ** 2, axis=0) / np.where(total > 0, total, 1)
-                self.roughness = np.where(shares > ROUGH, np.minimum(shares, 1.0), 0.0)
-                self.roughness = np.maximum(self.roughness, STEPPED * twin.stepped)
+        for index in self.archive.add(self.point + twin_step(stencil, length * self.radius)):
+            if index != self.centre and (twin := self.archive.reading(index, self.effort, "twin")):
+                self.noise.compare(self.reading, twin)
+
+    def scatter(self) -> np.ndarray:
+        """(outputs,): the noise that best explains the readings, were it not bounded."""
+        return self._local(self._nearest(), bounded=False).fit.noise
+
+    def standings(self, outlook: Outlook) -> tuple[list[int], np.ndarray]:
+        """All designs read at this effort, with their objective and shortfalls (k, rows)."""
+        known = self.archive.readings(self.effort)
+        values = np.array([reading.values for reading in known.values()]) + outlook.local.shift
+        return list(known), outlook.aim.shortfalls(values)
 
     def look(self) -> Outlook | None:
         """Fits the models and proposes a step. None if no design but the incumbent has results."""
@@ -201,19 +204,21 @@ class Search:
         others = [index for index in self.archive.readings(self.effort) if index != self.centre]
         order = np.argsort(np.linalg.norm(self.offsets(others), axis=1), kind="stable")
         size = self.archive.space.size
-        most = (12 + size * (size + 3)) * (3 if self.roughness.any() else 1)
+        most = (12 + size * (size + 3)) * (3 if self.noise.shares.any() else 1)
         return [self.centre, *(others[i] for i in order[: max(min(most, MOST_POINTS), 3 * size)])]
 
-    def _local(self, indices: list[int]) -> Local:
+    def _local(self, indices: list[int], bounded: bool = True) -> Local:
         known = self.archive.readings(self.effort)
         readings, offsets = [known[index] for index in indices], self.offsets(indices)
         values = np.array([reading.values for reading in readings])
-        noise = np.sqrt(self.roughness) * self.reading.std_errors
+        noise = self.noise.bounds(self.reading, np.median(np.abs(values), axis=0))
+        if not bounded:
+            noise[1] = np.inf
         fitted = fit(offsets, values, noise, self._hessians)
-        values = np.where(noise > 0, fitted.smoothed, values)
+        values = np.where(noise[0] > 0, fitted.smoothed, values)
         at_anchor = dict(zip(indices, values, strict=True)).get(self.anchor.index)
         at_anchor = known[self.anchor.index].values if at_anchor is None else at_anchor
         shift = self.anchor.values - at_anchor
         if self.anchor.effort == self.effort and not self.anchor.firm:
             shift = np.zeros(len(shift))
-        return Local(offsets, readings, fitted, shift, values[0] + shift)
+        return Local(self.effort, offsets, readings, fitted, shift, values[0] + shift)

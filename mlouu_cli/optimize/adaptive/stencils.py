@@ -10,8 +10,6 @@ from mlouu_cli.optimize.space import Region
 
 REUSE_REACH = 1.5
 """In radii, how far off a design may be and still be worth more samples."""
-TWIN_LENGTH = 0.01
-"""In radii: so short that a smooth response hardly changes."""
 PROBE_TOLERANCES = 4.0
 PROBE_NOISES = 20.0
 """A probe goes where the model rises by this many tolerances, and by this many times the noise."""
@@ -29,21 +27,28 @@ def worth_topping_up(known: np.ndarray, others: np.ndarray, radius: float) -> np
     return pivots(missing, SPAN_PIVOT)
 
 
-def twin_step(stencil: np.ndarray) -> np.ndarray:
-    """(1, n): a short step within the stencil's hull, so within the bounds and linear limits."""
-    return TWIN_LENGTH * stencil[np.argmax(np.linalg.norm(stencil, axis=1))][None]
+def twin_step(stencil: np.ndarray, length: float) -> np.ndarray:
+    """(1, n): a step towards a known design, so within the bounds and the linear constraints."""
+    lengths = np.linalg.norm(stencil, axis=1)
+    return stencil[[np.argmax(lengths)]] * min(length / lengths.max(), 0.5)
 
 
 def probe_steps(
     outlook: Outlook, region: Region, goal: float, reach: float, turn: int
 ) -> np.ndarray:
-    """Pairs of opposite steps along the directions that hold all but `goal` of the doubt."""
+    """Pairs of opposite steps along the directions that hold all but `goal` of the doubt.
+
+    If there is no such doubt, or no telling yet, along the flattest: a wrong slope costs most there.
+    """
     regret = outlook.regret
     losses = regret.from_designs(reach)
     order = np.argsort(losses, kind="stable")
     chosen = order[np.cumsum(losses[order]) > goal][::-1]
+    flattest = np.lexsort((regret.curvatures, regret.holds > 0))
     if np.isinf(losses).any():
-        chosen = np.argsort(regret.curvatures + 1e300 * (regret.holds > 0), kind="stable")[:2]
+        chosen = flattest[: 1 + (regret.holds[0] > 0)]
+    elif not len(chosen):
+        chosen = flattest[: int(regret.holds[0] == 0)]
     rise = max(PROBE_TOLERANCES * outlook.tolerance, PROBE_NOISES * outlook.noise)
     curvatures = np.maximum(regret.curvatures[chosen], 1e-300)
     lengths = np.clip(np.sqrt(2 * rise) / np.sqrt(curvatures), outlook.radius / 30, region.radius)

@@ -1,0 +1,98 @@
+"""Designs that test a belief of the search, before it stops on that belief."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mlouu_cli.optimize.adaptive.outlook import Outlook
+from mlouu_cli.optimize.adaptive.search import Search
+from mlouu_cli.optimize.adaptive.sharpening import LAST_STEPS
+from mlouu_cli.optimize.adaptive.stencils import probe_steps
+from mlouu_cli.optimize.limits import violation
+
+DESIGN_LOSS = 0.1
+"""Of the tolerance: the expected loss from the models' error that is let pass."""
+ROUNDS = 4
+DARES = 3
+COLLAPSED = 0.01
+"""Of the first radius."""
+WIDEST = 16.0
+
+
+class Prober:
+    """Each method returns whether the search has something new to go on."""
+
+    def __init__(self, search: Search) -> None:
+        self._search = search
+        self._rounds = self._dares = 0
+        self._widest = 0.0
+        self._listened = False
+
+    @property
+    def exhausted(self) -> bool:
+        return self._rounds >= ROUNDS
+
+    @property
+    def _room(self) -> int:
+        return self._search.archive.room - LAST_STEPS
+
+    def start_afresh(self) -> None:
+        """At another place or effort, what was tested before says little."""
+        self._rounds = self._dares = 0
+
+    def probe(self, outlook: Outlook, reach: float) -> bool:
+        """Looks both ways along the doubtful directions; and once, along the flattest."""
+        search, goal = self._search, DESIGN_LOSS * outlook.tolerance
+        sure = outlook.regret.from_designs(reach).sum() <= goal
+        while self._rounds < (1 if sure else ROUNDS) and self._room > 0:
+            # Only distance lifts a slope out of noise.
+            radius = reach * 2 ** (self._rounds + 1) if outlook.noise > goal else reach
+            region = search.region(min(radius, search.archive.space.largest_radius))
+            steps = probe_steps(outlook, region, goal / 2, reach, self._rounds)
+            self._rounds += 1
+            if search.visit(steps[: self._room], "probe"):
+                return True
+        return False
+
+    def listen(self, outlook: Outlook) -> bool:
+        """Once the region collapses, its close designs show noise that the twin did not."""
+        search = self._search
+        if self._listened or search.radius > COLLAPSED * search.options.initial_size:
+            return False
+        self._listened = True
+        before = search.noise.shares
+        search.measure_noise(1.0)
+        search.noise.shares = np.maximum(before, search.noise.shares)
+        scatter = search.scatter()
+        search.noise.admit(scatter)
+        if np.linalg.norm(outlook.output_weights * scatter) > DESIGN_LOSS * outlook.tolerance:
+            search.radius = search.options.initial_size
+        return True
+
+    def dare(self, outlook: Outlook, reach: float) -> bool:
+        """Tries a step through the wall that holds the search back: failures may be accidents."""
+        search = self._search
+        held = search.wall is not None and search.wall.stops(outlook.proposal.step)
+        if not held or self._dares >= DARES or self._room <= 0:
+            return False
+        self._dares += 1
+        search.daring, search.radius = True, reach / self._dares
+        return True
+
+    def widen(self, outlook: Outlook) -> bool:
+        """Before giving up on feasibility, looks along each axis, ever farther off."""
+        search, space, aim = self._search, self._search.archive.space, outlook.aim
+        here = violation(aim.shortfalls(outlook.local.values), aim.scales)
+        while self._widest < min(2 * space.largest_radius, WIDEST) and self._room > 0:
+            self._widest = max(2.5 * self._widest, 0.25)
+            axes = self._widest * np.vstack([np.eye(space.size), -np.eye(space.size)])
+            search.visit(search.region(self._widest).pull_in(axes)[: self._room], "probe")
+            indices, shortfalls = search.standings(outlook)
+            broken = violation(shortfalls, aim.scales)
+            if broken.min() < here - min(outlook.tolerance, here / 2):
+                search.centre = indices[int(np.argmin(broken))]
+                search.radius = search.options.initial_size
+                search.mend()
+                self.start_afresh()
+                return True
+        return False
