@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import block_diag
 
@@ -15,16 +18,21 @@ from mlouu_cli.optimize.search import CRITICAL, Move, Search, Stop
 from mlouu_cli.optimize.sensitivity import SURE
 from mlouu_cli.optimize.smoothing import Smoothing
 
-# The design is settled when these shares of one evaluation's standard error are reached.
-REGRET = 2e-4
-"""The expected loss in the objective from errors in the gradients."""
-LEAST_GAIN = 1e-5
-"""Or else what one more evaluation would take off that loss."""
-LEVEL_ERROR = 0.08
-"""The error of each constraint that is near its limit."""
-COMMON_LEVEL_ERROR = 0.2
-"""The same with common samples, where only evaluations made for the purpose reduce it."""
 
+class Precision(NamedTuple):
+    """The design is settled when these shares of one evaluation's standard error are reached."""
+
+    regret: float
+    """The expected loss in the objective from errors in the gradients."""
+    level: float
+    """The error of each constraint that is near its limit."""
+
+
+FRESH = Precision(2e-4, 0.08)
+COMMON = Precision(5e-3, 0.2)
+"""Coarser, because the common samples' own optimum is off by more than this."""
+LEAST_GAIN = 1e-5
+"""Any regret is borne if one more evaluation would take less than this share off it."""
 PATIENCE = 50
 """Times n + 2, the evaluations allowed for improving the design by one standard error."""
 BATCH_SHARE = 0.2
@@ -42,7 +50,7 @@ class Refinement:
             search.evaluations, search.limits, search.options.feasibility_confidence, common
         )
         search.surrogate = self._smoothing
-        self._level_error = COMMON_LEVEL_ERROR if common else LEVEL_ERROR
+        self._precision = COMMON if common else FRESH
         self._reach = search.options.initial_size / 4
         """How far exploration may go. It doubles with each batch, so surprises come singly."""
         self._milestone = (search.centre, search.evaluations.used)
@@ -82,6 +90,14 @@ class Refinement:
         fresh = confirm(search, inflation)
         return fresh and pooled(fresh, earlier)
 
+    def retreat(self) -> bool:
+        """One more step, if the models see a feasible design and limits allow. True if it moved."""
+        centre, (move, doubt) = self._search.centre, self._look()
+        if not move.proposal.restoring:
+            with suppress(Stop):
+                self._step(move, doubt)
+        return self._search.centre != centre
+
     @property
     def _ceiling(self) -> float:
         """The farthest that the optimum is supposed to be, or a point is explored."""
@@ -119,9 +135,10 @@ class Refinement:
         """Why there is no more to do, if so."""
         search = self._search
         fits = self._smoothing.rows(search.centre)
-        sharp = all(fits[row].error <= self._level_error * fits[row].noise for row in doubt.close)
+        regret, level = self._precision
+        sharp = all(fits[row].error <= level * fits[row].noise for row in doubt.close)
         # The regret falls as 1 / count, so one more evaluation would gain regret / count.
-        if sharp and doubt.regret <= max(REGRET, LEAST_GAIN * self._stalled) * doubt.noise:
+        if sharp and doubt.regret <= max(regret, LEAST_GAIN * self._stalled) * doubt.noise:
             return f"{NO_USE}: what it may still lose is a small fraction of one standard error."
         if max(doubt.floor, move.length) < (size := search.options.minimum_size):
             return f"The step and the noise floor are both below minimum_size = {size:g}."
@@ -166,7 +183,7 @@ class Refinement:
             pull = move.proposal.weights[row] * fit.noise
             if pull or row in doubt.close:
                 share = pull / doubt.noise if pull else 0.0
-                slopes = share * pull * doubt.compliance / (2 * REGRET)
-                level = (row in doubt.close) / self._level_error**2
+                slopes = share * pull * doubt.compliance / (2 * self._precision.regret)
+                level = (row in doubt.close) / self._precision.level**2
                 interests.append(Interest(fit.process, block_diag(level, slopes)))
         return interests

@@ -16,7 +16,7 @@ from mlouu_cli.optimize.tuning import COMMON_NOISE
 CLEAR = 30.0
 """Smoothing begins when a step promises less than this many standard errors."""
 SECOND_CHANCES = 2
-"""How often the search resumes when the confirming evaluations overturn feasibility."""
+"""How often a design that its confirming evaluations leave short of feasible is moved."""
 
 
 def snowpac(
@@ -32,13 +32,12 @@ def snowpac(
     except Stop as stop:
         return conclude(search, stop, confirm(search) if search.evaluations.noisy.any() else None)
     refinement = Refinement(search, problem.common_samples, np.random.default_rng(seed))
-    for _ in range(1 + SECOND_CHANCES):
-        ending = refinement.run()
-        hopeful = holds(search, search.surrogate.estimate(search.centre))
-        estimate = refinement.confirmed()
-        overturned = hopeful and estimate is not None and not holds(search, estimate)
-        if not (overturned and ending.status == "converged" and search.evaluations.left):
+    ending = refinement.run()
+    estimate = refinement.confirmed()
+    for _ in range(SECOND_CHANCES):
+        if estimate is None or holds(search, estimate) or not refinement.retreat():
             break
+        estimate = refinement.confirmed()
     return conclude(search, ending, estimate)
 
 
