@@ -77,16 +77,22 @@ class RobustProblem:
 
     def optimum_on(self, level: int) -> np.ndarray:
         """The local optimum that a deterministic solver reaches from the start."""
-        start = np.array(self.start, float)
-        units = np.maximum(np.abs(self.truth(start, level)), 1.0)
-        return minimize(
-            lambda x: self.truth(x, level)[0] / units[0],
-            start,
+        lower, width = np.array(self.lower, float), np.subtract(self.upper, self.lower)
+        units = 10 * np.maximum(np.abs(self.truth(self.start, level)), 1.0)
+
+        def scaled(point: np.ndarray) -> np.ndarray:
+            return self.truth(lower + width * point, level) / units
+
+        solution = minimize(
+            lambda point: scaled(point)[0],
+            (self.start - lower) / width,
             method="SLSQP",
-            bounds=list(zip(self.lower, self.upper, strict=True)),
-            constraints={"type": "ineq", "fun": lambda x: -(self.truth(x, level) / units)[1:]},
-            options={"ftol": 1e-13, "maxiter": 500},
-        ).x
+            jac="3-point",
+            bounds=[(0, 1)] * len(width),
+            constraints={"type": "ineq", "fun": lambda point: -scaled(point)[1:]},
+            options={"ftol": 1e-15, "maxiter": 1000},
+        )
+        return lower + width * solution.x
 
     @cached_property
     def optimum(self) -> np.ndarray:

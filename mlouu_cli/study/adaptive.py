@@ -7,17 +7,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mlouu_cli.errors import UsageError
 from mlouu_cli.estimate.analysis import Analysis
 from mlouu_cli.estimate.boundary import Sampler, TooFewSamples
-from mlouu_cli.estimate.options import MultilevelOptions, Row, SamplingOptions
+from mlouu_cli.estimate.options import MultilevelOptions, Row
 from mlouu_cli.estimate.result import Estimate
 from mlouu_cli.estimate.samples import SampleSet
 from mlouu_cli.optimize.adaptive.boundary import Accuracy, Effort, Reading, Survey
 from mlouu_cli.optimize.adaptive.method import adaptive_trust_region
 from mlouu_cli.optimize.boundary import Observation, Optimum
 from mlouu_cli.plan.records import Optimization
-from mlouu_cli.study.adaptive_accuracy import accuracy_of, confirmation, cost_cap
+from mlouu_cli.study.adaptive_accuracy import accuracy_of, confirmation, cost_cap, tightening
 from mlouu_cli.study.adaptive_levels import (
     chain_of,
     counted_share,
@@ -37,18 +36,15 @@ VAGUE = 0.6
 def run_adaptive(
     method: Optimization, nested: Nested, history: History, seed: np.random.SeedSequence
 ) -> Optimum:
-    inner = nested.model.inner.options
-    if isinstance(inner, SamplingOptions) and inner.samples < 2:
-        raise UsageError("adaptive_trust_region needs standard errors, so at least 2 samples.")
-    oracle = NestedOracle(nested, history)
+    oracle = NestedOracle(nested, history, tightening(method.options.max_evaluations))
     return adaptive_trust_region(method.problem, method.options, oracle, seed, history.observe)
 
 
 class NestedOracle:
     """All designs share one stream of points per level. Each confirmation has its own."""
 
-    def __init__(self, nested: Nested, history: History) -> None:
-        self._nested, self._history = nested, history
+    def __init__(self, nested: Nested, history: History, factor: int) -> None:
+        self._nested, self._history, self._factor = nested, history, factor
         self._options, self._rows = nested.model.inner.options, nested.model.rows
         self._weighted = isinstance(self._options, MultilevelOptions) and self._options.weighted
         self._setting = nested.setting(())
@@ -84,12 +80,14 @@ class NestedOracle:
         analysis = self._analysis(self._samples_at(design), effort)
         prices = self.prices(effort)[list(chain_of(effort))]
         cap = cost_cap(self._options, self._costs)
-        return accuracy_of(analysis, self._options, self._rows, prices, cap)
+        return accuracy_of(analysis, self._options, self._rows, prices, cap, self._factor)
 
     def confirm(self, design: np.ndarray, tight: bool) -> Observation | None:
         self._confirmations += 1
         setting = self._nested.setting((self._confirmations,))
-        sampler = confirmation(self._nested.model.inner, setting, self._chain, tight)
+        sampler = confirmation(
+            self._nested.model.inner, setting, self._chain, self._factor if tight else 1
+        )
         [estimation] = self._nested.run([(design, sampler)])
         estimates = [estimation.estimate(row) for row in self._rows] if estimation else []
         values, errors = _columns(estimates)

@@ -23,6 +23,15 @@ from mlouu_cli.plan.records import Sampling
 Options = SamplingOptions | MultilevelOptions
 
 
+def tightening(max_evaluations: int) -> int:
+    """The factor on the samples of a confirmation that decides feasibility.
+
+    It shrinks the safety margin by its root, and costs twice itself in estimates. That stays a
+    small part of what a search with a full estimate at each design would have been allowed.
+    """
+    return 3 if max_evaluations >= 200 else 2
+
+
 def cost_cap(options: Options, costs: np.ndarray) -> float:
     """The inner budget, in the units of `costs`."""
     if isinstance(options, SamplingOptions):
@@ -31,10 +40,10 @@ def cost_cap(options: Options, costs: np.ndarray) -> float:
 
 
 def confirmation(
-    method: Sampling, setting: Setting, chain: tuple[int, ...], tight: bool
+    method: Sampling, setting: Setting, chain: tuple[int, ...], factor: int
 ) -> Sampler[Estimation]:
-    """The inner method on the levels of `chain`; if `tight`, to half its variance."""
-    options, factor = method.options, 2 if tight else 1
+    """The inner method on the levels of `chain`, with its variance divided by `factor`."""
+    options = method.options
     if isinstance(options, SamplingOptions):
         return sample(replace(options, samples=factor * options.samples), setting)
     if options.tolerance is not None:
@@ -43,7 +52,12 @@ def confirmation(
 
 
 def accuracy_of(
-    analysis: Analysis, options: Options, rows: Sequence[Row], prices: np.ndarray, cap: float
+    analysis: Analysis,
+    options: Options,
+    rows: Sequence[Row],
+    prices: np.ndarray,
+    cap: float,
+    factor: int,
 ) -> Accuracy:
     """Predicts the inner method's sample counts from `analysis`, and from them its errors."""
     variances = _per_sample(analysis, rows)
@@ -53,7 +67,7 @@ def accuracy_of(
 
     if isinstance(options, SamplingOptions):
         asked = plain = np.array([float(options.samples)])
-        tight = 2 * plain
+        tight = factor * plain
     else:
         levels = [term.levels[FINE] for term in analysis.terms]
         pilot = np.array(options.pilot_samples, float)[levels]
@@ -61,7 +75,9 @@ def accuracy_of(
         if options.aggregation == "sum":
             targets = targets.sum(axis=0, keepdims=True)
         floors = np.maximum(pilot, MIN_SAMPLES) if cap == math.inf else pilot
-        asked, tight = (_counts(targets, options, pilot, prices, cap, part) for part in (1.0, 0.5))
+        asked, tight = (
+            _counts(targets, options, pilot, prices, cap, part) for part in (1, 1 / factor)
+        )
         plain, tight = np.maximum(asked, floors), np.maximum(tight, floors)
         # A level that the targets do not need keeps its pilot, which the other rows then get.
         needed = targets.any(axis=0) & (errors(plain).max() <= np.sqrt(targets @ (1 / plain)).max())

@@ -86,4 +86,4 @@ class Oracle(Protocol):
         """Judged from a reading already made."""
 
     def confirm(self, design: np.ndarray, tight: bool) -> Observation | None:
-        """The inner method on samples never used before; if `tight`, to half its variance."""
+        """The inner method on samples never used before; if `tight`, on a few times as many."""

@@ -14,7 +14,7 @@ from mlouu_cli.optimize.adaptive.sharpening import LAST_STEPS, Sharpener
 
 # Shares of the tolerance. With DESIGN_LOSS they are expected losses, so their sum is well below 1.
 GAIN_LEFT = 0.02
-SAMPLE_LOSS = 0.25
+SAMPLE_LOSS = 0.2
 
 
 class Ending(Enum):

@@ -38,7 +38,7 @@ def probe_steps(
 ) -> np.ndarray:
     """Pairs of opposite steps along the directions that hold all but `goal` of the doubt.
 
-    If there is no such doubt, or no telling yet, along the flattest: a wrong slope costs most there.
+    With no such doubt, or no telling yet, along the flattest: a wrong slope costs most there.
     """
     regret = outlook.regret
     losses = regret.from_designs(reach)

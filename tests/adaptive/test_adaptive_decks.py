@@ -1,0 +1,258 @@
+"""`adaptive_trust_region` through whole decks, judged by quadrature or by closed forms."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.special import ndtri
+
+from benchmarks.robust_problem import RobustProblem
+from benchmarks.robust_problems import MODEL_ERRORS
+from mlouu_cli.errors import SimulationError
+
+
+def bowl(x, z, level):
+    """The spread grows with x0, and coarse levels have their optimum elsewhere."""
+    error = MODEL_ERRORS[level]
+    mean = (x[0] - 1 + 0.4 * error) ** 2 + 2 * (x[1] - 0.5 - 0.3 * error) ** 2 + x[0] * x[1] / 2
+    return [mean + 0.1 * (2 + x[0] / 2) * (z[0] + 0.15 * error * z[1])]
+
+
+def limited(x, z, level):
+    """The least x0^2 + x1^2 for which a noisy x0 + 2 x1 stays above 1."""
+    error = MODEL_ERRORS[level]
+    return [
+        x[0] ** 2 + x[1] ** 2,
+        1 - (1 + 0.2 * error) * x[0] - 2 * x[1] + (1 - error / 9) * z[0] / 10,
+    ]
+
+
+BOWL = RobustProblem("bowl", bowl, (-1.5, 1.5), (-2, -2), (2, 2))
+LIMITED = RobustProblem("limited", limited, (-1.0, -1.0), (-2, -2), (2, 2))
+INNER = re.compile(r"multilevel_sampling .*?absolute", re.S)
+
+
+def edited(problem, *changes):
+    deck = problem.deck()
+    for old, new in zip(changes[::2], changes[1::2], strict=True):
+        deck, count = re.subn(old, new, deck, count=1)
+        assert count, old
+    return deck
+
+
+def single_level(problem, method, *changes):
+    pointer = "'ESTIMATOR' model_pointer "
+    ensemble = re.compile(r"model id_model 'LEVELS'.*?'SIMULATION'\n", re.S)
+    finest = pointer + "'LEVELS'", pointer + "'SIMULATION'", ensemble, ""
+    return edited(problem, INNER, method, *finest, *changes)
+
+
+def best(results):
+    return np.array(list(results["best"]["variables"].values()))
+
+
+def designs(results):
+    return np.array([list(entry["variables"].values()) for entry in results["history"]])
+
+
+def cost(results):
+    return results["cost"]["equivalent_evaluations"]
+
+
+def assert_solved(problem, results, allowances=1.0):
+    excess, feasible = problem.judge(results)
+    assert (results["status"], results["best"]["feasible"], feasible) == ("converged", True, True)
+    assert excess <= allowances
+
+
+@pytest.mark.parametrize("problem", [BOWL, LIMITED], ids=lambda problem: problem.name)
+def test_the_finest_optimum_is_found_for_a_tenth_of_the_cost(problem):
+    assert np.linalg.norm(problem.optimum_on(0) - problem.optimum) > 0.05
+    results = problem.run(1)
+    assert_solved(problem, results)
+    assert cost(results) <= problem.evaluations * problem.estimate_cost / 10
+    assert np.all((designs(results) >= problem.lower) & (designs(results) <= problem.upper))
+
+
+def test_the_report_is_an_independent_estimate_of_the_accuracy_asked_for():
+    results = LIMITED.run(2)
+    last, reported = results["history"][-1], results["best"]["responses"]
+    assert (last["purpose"], last["responses"]) == ("confirm", reported)
+    _, constraint = reported.values()
+    assert constraint["std_error"] <= LIMITED.std_errors[1]
+    assert abs(constraint["value"] - LIMITED.truth(best(results))[1]) < 4 * constraint["std_error"]
+    score = -constraint["value"] / constraint["std_error"]
+    assert ndtri(results["best"]["feasibility_probability"]) == pytest.approx(score, rel=1e-3)
+    assert score >= ndtri(0.95)
+
+
+def test_a_seed_fixes_the_run():
+    first, again, other = (BOWL.run(seed)["history"] for seed in (3, 3, 4))
+    assert first == again != other
+
+
+def test_units_and_sense_do_not_matter():
+    """Powers of two change no digit, so the same designs must be visited."""
+
+    def rescaled(x, z, level):
+        objective, constraint = limited(x / 1024, z, level)
+        return [-objective / 2**20, constraint]
+
+    wide = replace(LIMITED, start=(-1024.0,) * 2, lower=(-2048,) * 2, upper=(2048,) * 2)
+    wide.__dict__["std_errors"] = LIMITED.std_errors
+    deck = edited(wide, "objective_functions 1", "objective_functions 1 sense 'max'")
+    results, plain = wide.run(5, deck, rescaled), LIMITED.run(5)
+    assert best(results) / 1024 == pytest.approx(best(plain), abs=1e-4)
+    assert cost(results) == pytest.approx(cost(plain), rel=0.1)
+
+
+def test_more_confidence_keeps_a_wider_margin():
+    def margin(confidence):
+        deck = edited(
+            LIMITED, "trust_region\n", f"trust_region feasibility_confidence {confidence}\n"
+        )
+        return -LIMITED.truth(best(LIMITED.run(1, deck)))[1] / LIMITED.std_errors[1]
+
+    assert margin(0.99999) - margin(0.5) > 1.5
+
+
+@pytest.mark.parametrize("limit", [1, 2, 3, 5, 8])
+def test_the_budget_of_designs_is_a_cap(limit):
+    results = BOWL.run(1, replace(BOWL, evaluations=limit).deck())
+    assert len(results["history"]) <= limit
+    assert results["status"] == "budget_exhausted"
+    assert results["history"][-1]["purpose"] == "confirm"
+
+
+def test_the_limit_on_steps_is_a_cap():
+    results = BOWL.run(1, edited(BOWL, "trust_region\n", "trust_region max_iterations 2\n"))
+    assert results["status"] == "iteration_limit"
+    assert sum(entry["accepted"] for entry in results["history"]) <= 3
+
+
+def test_linear_constraints_hold_at_every_design():
+    linear = "linear_inequality_constraint_matrix 1 1 linear_inequality_upper_bounds 0.5"
+    results = BOWL.run(1, edited(BOWL, "upper_bounds 2 2", f"upper_bounds 2 2 {linear}"))
+    assert designs(results).sum(axis=1).max() <= 0.5
+    line = np.linspace(-1, 2, 601)
+    least = min(BOWL.truth([x, 0.5 - x])[0] for x in line)
+    assert BOWL.truth(best(results))[0] <= least + BOWL.allowance
+
+
+def test_a_lower_limit_is_kept_like_an_upper_one():
+    limits = "constraints 1 nonlinear_inequality_lower_bounds 2 nonlinear_inequality_upper_bounds 3"
+    results = LIMITED.run(1, edited(LIMITED, "constraints 1", limits))
+    assert results["status"] == "converged"
+    assert 2 <= LIMITED.truth(best(results))[1] <= 2 + 4 * LIMITED.std_errors[1]
+
+
+def test_variables_need_no_bounds():
+    assert_solved(BOWL, BOWL.run(1, edited(BOWL, "lower_bounds -2 -2", "", "upper_bounds 2 2", "")))
+
+
+def test_without_a_feasible_design_nothing_is_claimed():
+    def impossible(x, z, level):
+        return [x[0], 1 + (x[0] - 0.5) ** 2 + x[1] ** 2 + z[0] / 10]
+
+    results = LIMITED.run(1, simulator=impossible)
+    assert (results["status"], results["best"]["feasible"]) == ("completed", False)
+    assert results["best"]["feasibility_probability"] < 1e-6
+    assert best(results) == pytest.approx([0.5, 0], abs=0.15)
+    assert any("No design was found" in warning for warning in results["warnings"])
+
+
+def test_exact_outputs_are_solved_exactly():
+    results = LIMITED.run(1, simulator=lambda x, z, level: limited(x, 0 * z, level))
+    assert results["status"] == "converged"
+    assert best(results) == pytest.approx([0.2, 0.4], abs=1e-4)
+    assert results["best"]["feasibility_probability"] == 1
+
+
+def test_a_useless_level_is_dropped():
+    def junk_below(x, z, level):
+        return bowl(x, z, level) if level else [5 * np.sin(40 * z[1]) - x[0] ** 2]
+
+    results = BOWL.run(1, simulator=junk_below)
+    assert_solved(BOWL, results)
+    assert results["levels"][0]["simulations"] <= 100
+
+
+def test_six_printed_digits_are_enough():
+    def printed(x, z, level):
+        return [np.char.mod("%.6g", 100 + y).astype(float) - 100 for y in limited(x, z, level)]
+
+    assert_solved(LIMITED, LIMITED.run(1, simulator=printed))
+
+
+def test_a_simulator_may_draw_its_own_numbers():
+    random = np.random.default_rng(0)
+
+    def restless(x, z, level):
+        return bowl(x, random.standard_normal(z.shape), level)
+
+    results = BOWL.run(1, single_level(BOWL, "sampling samples 1000"), restless)
+    assert_solved(BOWL, results, 2.0)
+    assert cost(results) < 25 * 1000
+
+
+SKIPPING = "interface python", "interface failure_capture skip python"
+
+
+def test_designs_that_fail_are_avoided_even_at_the_start():
+    def fragile(x, z, level):
+        return np.where((x[0] > 0.95) | ((x[1] > 1.4) & (level == 2)), np.nan, bowl(x, z, level))
+
+    results = BOWL.run(1, edited(BOWL, *SKIPPING), fragile)
+    assert results["history"][0]["failed"]
+    assert_solved(BOWL, results)
+
+
+def test_a_simulator_that_never_works_is_an_error():
+    with pytest.raises(SimulationError, match="fail"):
+        BOWL.run(1, edited(BOWL, *SKIPPING), lambda x, z, level: [np.nan * x[0]])
+
+
+@pytest.mark.parametrize("words", ["weighted", "sample_type sobol", "weighted sample_type sobol"])
+def test_better_estimators_combine_with_it(words):
+    assert_solved(
+        LIMITED, LIMITED.run(1, edited(LIMITED, "pilot_samples", f"{words} pilot_samples"))
+    )
+
+
+@pytest.mark.parametrize("rule", ["convergence_tolerance 0.02", "max_function_evaluations 60"])
+def test_a_relative_tolerance_or_a_budget_sets_the_accuracy(rule):
+    results = BOWL.run(1, edited(BOWL, r"convergence_tolerance \S+ absolute", rule))
+    [objective] = results["best"]["responses"].values()
+    assert results["status"] == "converged"
+    assert BOWL.judge(results)[0] * BOWL.allowance <= objective["std_error"]
+    assert cost(results) < 1000
+
+
+def test_costs_may_be_measured():
+    assert_solved(BOWL, BOWL.run(1, edited(BOWL, "solution_level_cost 0.01 0.1 1.0", "")))
+
+
+@pytest.mark.parametrize(
+    ("levels", "limit"),
+    [
+        ("num_response_levels 0 1 response_levels 0 distribution complementary", 0.05),
+        ("num_probability_levels 0 1 probability_levels 0.95", 0.0),
+    ],
+    ids=["probability", "quantile"],
+)
+def test_a_chance_constraint_is_met(levels, limit):
+    deck = single_level(
+        LIMITED,
+        f"sampling samples 2000 sample_type random {levels}",
+        r"primary_response_mapping.*",
+        "primary_response_mapping 1 0 0 0 0 secondary_response_mapping 0 0 0 0 1",
+        "constraints 1",
+        f"constraints 1 nonlinear_inequality_upper_bounds {limit}",
+    )
+    results = LIMITED.run(1, deck)
+    least = 1 + ndtri(0.95) / 10
+    assert results["best"]["feasible"]
+    # The quantile's standard error is 0.0047, and the margin about two of those.
+    assert least <= best(results) @ [1, 2] <= least + 0.025
+    assert best(results) @ best(results) <= (least + 0.025) ** 2 / 5
