@@ -32,6 +32,7 @@ class Analysis:
         self._weights: dict[Moment, np.ndarray] = {}
         self._moments: dict[Moment, float] = {}
         self._errors: dict[Moment, float] = {}
+        self._linearised: dict[Row, Linearised] = {}
         self._noises: dict[Row, Noise] = {}
 
     def anticipating(self, shrinkage: np.ndarray) -> Analysis:
@@ -70,7 +71,10 @@ class Analysis:
         return self._noises[row]
 
     def linearise(self, row: Row) -> Linearised:
-        return weighted_sum((weight, linearise(statistic, self)) for weight, statistic in row)
+        if row not in self._linearised:
+            parts = ((weight, linearise(statistic, self)) for weight, statistic in row)
+            self._linearised[row] = weighted_sum(parts)
+        return self._linearised[row]
 
     def moment(self, moment: Moment) -> float:
         """The finest term's own estimate, plus each coarser level as a control variate."""

@@ -15,8 +15,13 @@ from mlouu_cli.estimate.term import COARSE, FINE, Moment, Term
 
 MARGIN = 0.3
 """Standard errors by which an estimated variance is raised."""
-JUMPS = (0.5, 0.1, 0.8)
-"""Differences above so many sigmas are jumps, if at most this share holds that of the variance."""
+MISSED_JUMPS = 0.5
+"""Added to the number of jumps that each term has met, as in Jeffreys' prior for a count."""
+JUMP_SIZE = 0.5
+JUMP_CONTRAST = 20.0
+"""A jump is above JUMP_SIZE sigmas, and this many times the size of the other differences."""
+JUMP_KURTOSIS = 6.0
+"""Below this, a term's differences are not searched for jumps."""
 GAP_SAMPLES = 1000
 GAP_NEIGHBOURS = 4
 GAP_WIDTH = 5.0
@@ -37,7 +42,7 @@ def guard(analysis: Analysis, row: Row) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _missed_jump(analysis: Analysis, row: Row) -> np.ndarray:
-    """(terms,) the scatter that one more jump would bring, if the response is one that jumps.
+    """(terms,) the scatter that missed jumps would bring, if the response is one that jumps.
 
     A discontinuous response differs between levels rarely but greatly, and the finer the level
     the more rarely, so a term may have met no jump at all. They show in another term's
@@ -49,10 +54,9 @@ def _missed_jump(analysis: Analysis, row: Row) -> np.ndarray:
     varying = terms[int(np.argmax(noise.spread > 0))]
     square = spread * max(_gap(varying, response) for response in responses)
     for t in range(1, len(terms)):
-        peaked = noise.kurtosis[t] * JUMPS[1] > JUMPS[2] ** 2
-        if peaked and any(_jumps(terms[t], response) for response in responses):
+        if noise.kurtosis[t] > JUMP_KURTOSIS and any(_jumps(terms[t], r) for r in responses):
             square = max(square, noise.kurtosis[t] * noise.scatter[t])
-    scatters = np.minimum(square / np.array([term.n for term in terms]), spread)
+    scatters = np.minimum(MISSED_JUMPS * square / np.array([term.n for term in terms]), spread)
     scatters[0] *= not noise.scatter[0]
     return scatters
 
@@ -72,7 +76,9 @@ def _gap(term: Term, response: int) -> float:
 
 
 def _jumps(term: Term, response: int) -> bool:
-    size, rarity, share = JUMPS
     squares = (term.deviations(FINE, response) - term.deviations(COARSE, response)) ** 2
-    large = squares[squares > size**2 * term.mean(FINE, Moment("variance", response))]
-    return bool(0 < len(large) <= rarity * term.n and large.sum() > share * squares.sum())
+    large = squares > JUMP_SIZE**2 * term.mean(FINE, Moment("variance", response))
+    if not 0 < 2 * np.count_nonzero(large) < term.n:
+        return False
+    others = term.values[FINE][response, ~large] - term.values[COARSE][response, ~large]
+    return bool(squares[large].mean() > JUMP_CONTRAST**2 * others.var())

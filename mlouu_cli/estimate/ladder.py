@@ -10,7 +10,7 @@ import numpy as np
 
 from mlouu_cli.estimate.nets import prefix_variance
 
-RUNGS = np.unique(np.floor(np.outer(2.0 ** np.arange(40), [1, 1.25, 1.5, 1.75])))
+RUNGS = np.unique(np.floor(np.outer(2.0 ** np.arange(50), [1, 1.25, 1.5, 1.75])))
 """The values of m that a plan may choose."""
 _REACH = np.arange(1, 6)[:, None]
 """Rungs that one step can climb; enough to get to the next power of two."""

@@ -82,7 +82,7 @@ def _iterate(planner: Planner, observe: Observer | None) -> Sampler[Estimation]:
                 yield from samples.simulate(probes(samples, room), iterations + 1)
                 plan = planner.choose_levels(analysis, plan)
             counts = next_counts(options, plan, iterations + 1)
-            refuse_excess(samples, plan.counts, counts)
+            refuse_excess(samples, plan, counts)
         yield from budget.grow(counts, iterations + 1)
         if samples.meter.spent == spent and samples.chain == analysis.chain:
             wanting = goals.bounds is not None or ahead.variances.any()
@@ -96,7 +96,7 @@ def _allocate_once(planner: Planner) -> Sampler[Estimation]:
     goals, pilot, options = planner.goals, planner.samples, planner.goals.options
     analysis = goals.analyse(pilot)
     plan = planner.choose_levels(analysis, planner.plan(analysis, planner.forecast(analysis)))
-    refuse_excess(pilot, plan.counts, plan.counts)
+    refuse_excess(pilot, plan, plan.counts)
     samples = SampleSet(pilot.setting, options.sample_type, purpose=ONLINE, levels=plan.chain)
     budget = Budget(samples, options.budget, options.cost_budget)
     yield from budget.pilot(plan.counts.astype(int).tolist(), iteration=1)

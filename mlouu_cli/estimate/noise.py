@@ -98,7 +98,7 @@ def tail_freedom(terms: Sequence[Term], kurtosis: np.ndarray) -> np.ndarray:
 def _elasticities(x: np.ndarray, ys: Iterable[np.ndarray]) -> list[float]:
     """For each y, the slope of y^2 / mean y^2 on x^2 / mean x^2, kept within [0, 1].
 
-    It is multiplied by their squared correlation, since a loose fit to few samples is mostly chance.
+    It is multiplied by their squared correlation, since a loose fit is mostly chance.
     """
     regressor = _shares(x)
     norm = float(regressor @ regressor)

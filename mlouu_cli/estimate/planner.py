@@ -23,6 +23,8 @@ Aiming at the bound itself would miss it half the time, and take round after sma
 INSURED_SAMPLES = 200
 INSURANCE = (0.04, 0.12)
 """The shares of the cost that may go on each level, and on all, to reach so many samples."""
+ROUNDING = 1e-12
+"""Levels whose difference has no more than this share of the variance are equal."""
 REFITS = 2
 """Weights and counts depend on each other, and are found in so many turns."""
 SIMPLICITY = 0.03
@@ -51,7 +53,9 @@ class Plan:
         """
         share = min(INSURANCE[0], INSURANCE[1] / len(self.costs))
         cheap = np.minimum(share * (self.counts @ self.costs) // self.costs, INSURED_SAMPLES)
-        floors = np.maximum(self.floors, cheap * self.ahead.variances.any(axis=0))
+        variances = self.ahead.variances
+        differing = (variances > ROUNDING * variances.sum(axis=1, keepdims=True)).any(axis=0)
+        floors = np.maximum(self.floors, cheap * differing)
         if (floors <= self.counts).all() or floors @ self.costs > self.budget:
             return self
         return replace(self, floors=floors)

@@ -72,8 +72,7 @@ class SampleSet:
         self.setting = setting
         self.levels = self.chain = tuple(levels or range(len(setting.seeds)))
         self.meter = CostMeter(setting)
-        self._fixed = size is not None
-        self._nets = sample_type == "sobol" and size is None
+        self._sample_type, self._size = sample_type, size
         self._streams = [
             open_stream(child(seed, level, purpose), sample_type, setting.dimension, size)
             for level, seed in enumerate(setting.seeds)
@@ -166,9 +165,13 @@ class SampleSet:
         if not all(column.complete for column in columns):
             kept = np.flatnonzero(np.all([np.isfinite(v).all(axis=0) for v in values], axis=0))
             values = tuple(v.take(kept, axis=1) for v in values)
-        groups = self._streams[levels[0]].groups
-        groups *= drawn > groups
-        return Term(levels, values, drawn, kept, groups, self._fixed, self._nets and groups > 0)
+        stream, fixed = self._streams[levels[0]], self._size is not None
+        if not 0 < stream.groups < drawn:
+            return Term(levels, values, drawn, kept)
+        whole = self._sample_type == "lhs" and kept is None and drawn == self._size
+        nets = self._sample_type == "sobol" and not fixed
+        hypercube = stream.points if whole else None
+        return Term(levels, values, drawn, kept, stream.groups, fixed, nets, hypercube)
 
     def _pairs(self, chain: Sequence[int] | None) -> list[tuple[int, ...]]:
         chain = self.chain if chain is None else chain

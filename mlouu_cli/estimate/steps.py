@@ -9,6 +9,7 @@ import numpy as np
 from mlouu_cli.errors import UsageError
 from mlouu_cli.estimate.forecast import Forecast
 from mlouu_cli.estimate.limits import sample_limit
+from mlouu_cli.estimate.nets import RATES
 from mlouu_cli.estimate.options import MultilevelOptions
 from mlouu_cli.estimate.planner import Plan
 from mlouu_cli.estimate.samples import SampleSet
@@ -73,11 +74,21 @@ def _cautious(wanted: np.ndarray, ahead: Forecast) -> np.ndarray:
     return np.maximum(sure, np.minimum(wanted, held * FREE_GROWTH))
 
 
-def refuse_excess(samples: SampleSet, wanted: np.ndarray, step: np.ndarray) -> None:
+def refuse_excess(samples: SampleSet, plan: Plan, step: np.ndarray) -> None:
     """Raise if the plan is past the limit on samples, as soon as that is clear."""
-    limit, total = sample_limit(len(samples.setting.responses)), wanted.sum()
-    clear = samples.counts.sum() >= SURE_SAMPLES or total > SURE_EXCESS * limit
-    if step.sum() > limit or (total > limit and clear):
+    limit, wanted, held = (
+        sample_limit(len(samples.setting.responses)),
+        plan.counts,
+        plan.ahead.counts,
+    )
+    total = least = wanted.sum()
+    if plan.ahead.groups:
+        # Even points may yet converge faster than they have so far.
+        best = RATES[1] if held.sum() < SURE_SAMPLES else plan.ahead.rates + HOPE
+        least = held @ (wanted / held) ** (plan.ahead.rates / best)
+    elif held.sum() < SURE_SAMPLES:
+        least /= SURE_EXCESS
+    if max(least, step.sum()) > limit:
         cost = wanted @ samples.sample_costs() / samples.meter.costs[-1]
         raise UsageError(
             f"This estimate would take about {total:.2g} samples, at a projected cost of "

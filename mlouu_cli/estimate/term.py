@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from mlouu_cli.estimate.additive import Points, hypercube_variance
 from mlouu_cli.estimate.nets import Scatter, net_scatter
 
 FINE, COARSE = 0, 1
@@ -40,6 +41,8 @@ class Term:
     """Divide the variance by n - 1 even for grouped samples, where that is slightly biased."""
     nets: bool = False
     """The groups are a few scramblings of a Sobol sequence that grows."""
+    hypercube: Points | None = None
+    """The points, if they are one whole Latin hypercube whose slices are the groups."""
     _means: dict[tuple[int, Moment], float] = field(default_factory=dict, repr=False)
 
     @property
@@ -80,8 +83,15 @@ class Term:
         """The variance of the mean of (n,) values."""
         if self.nets:
             return net_scatter(self.in_place(y - y.sum() / self.n), self.groups)
+        if self.hypercube is None:
+            variance = self._between_units(y)
+        else:
+            variance = hypercube_variance(y, self.hypercube, self._between_units)
+        return Scatter(variance, self.groups - 1 if self.groups else math.inf)
+
+    def _between_units(self, y: np.ndarray) -> float:
         units = self.units(y)
-        return Scatter(self.covariance(units, units), self.groups - 1 if self.groups else math.inf)
+        return self.covariance(units, units)
 
     def mean(self, side: int, moment: Moment) -> float:
         """The estimate of `moment` from one side's samples alone."""
@@ -105,8 +115,7 @@ class Term:
     def unbiased_variance(self, side: int, response: int) -> float:
         """mean (x - xbar)^2 + Var[xbar], which for independent samples is Bessel's correction."""
         deviations = self.deviations(side, response)
-        units = self.units(deviations)
-        return float(deviations @ deviations) / self.n + self.covariance(units, units)
+        return float(deviations @ deviations) / self.n + self._between_units(deviations)
 
     def deviations(self, side: int, response: int) -> np.ndarray:
         return self.values[side][response] - self.mean(side, Moment("mean", response))
