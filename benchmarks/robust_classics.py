@@ -80,7 +80,7 @@ def _five_sections(*heights: np.ndarray) -> list[np.ndarray]:
 
 CLASSICS = (
     _toleranced("Three-bar truss", _truss, (0.3, 0.9), (0.1, 0.1), (1.5, 1.5), 0.03),
-    _toleranced("Branin", _branin, (6, 10), (1, 0.5), (7, 15), 0.05),
+    _toleranced("Branin", _branin, (5, 10), (1, 0.5), (5.5, 15), 0.05),
     _toleranced("Beale", _beale, (1, 0.2), (0.5, 0.05), (4.5, 2), 0.03),
     _toleranced("Spring", _spring, (0.08, 0.7, 8), (0.05, 0.25, 2), (0.15, 1.3, 15), 0.005),
     _toleranced("HS35", _hs35, (2, 2, 2), (0.05,) * 3, (3,) * 3, 0.04),

@@ -8,10 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from mlouu_cli.errors import UsageError
 from mlouu_cli.estimate.allocation import allocate
 from mlouu_cli.estimate.analysis import Analysis
 from mlouu_cli.estimate.boundary import Sampler, Setting
-from mlouu_cli.estimate.limits import MIN_SAMPLES
+from mlouu_cli.estimate.limits import MIN_SAMPLES, sample_limit
 from mlouu_cli.estimate.multilevel import multilevel
 from mlouu_cli.estimate.options import MultilevelOptions, Row, SamplingOptions
 from mlouu_cli.estimate.result import Estimation
@@ -21,6 +22,9 @@ from mlouu_cli.optimize.adaptive.boundary import Accuracy
 from mlouu_cli.plan.records import Sampling
 
 Options = SamplingOptions | MultilevelOptions
+
+ENOUGH_TO_REFUSE = 2000
+"""Samples. Far from the answer, where fewer do, the spread may be much larger than there."""
 
 
 def tightening(max_evaluations: int) -> int:
@@ -79,10 +83,21 @@ def accuracy_of(
             _counts(targets, options, pilot, prices, cap, part) for part in (1, 1 / factor)
         )
         plain, tight = np.maximum(asked, floors), np.maximum(tight, floors)
+        _refuse_excess(analysis, float(plain.sum()))
         # A level that the targets do not need keeps its pilot, which the other rows then get.
         needed = targets.any(axis=0) & (errors(plain).max() <= np.sqrt(targets @ (1 / plain)).max())
         asked = np.where(needed, asked, plain)
     return Accuracy(errors(asked), errors(plain), errors(tight), float(plain @ prices), cap)
+
+
+def _refuse_excess(analysis: Analysis, needed: float) -> None:
+    """Stops a search that has begun to pay for an accuracy that no confirmation could reach."""
+    limit = sample_limit(len(analysis.terms[0].values[FINE]))
+    if needed > limit and sum(term.drawn for term in analysis.terms) >= ENOUGH_TO_REFUSE:
+        raise UsageError(
+            f"The inner convergence_tolerance would take about {needed:.2g} samples, more than "
+            f"the limit of {limit:,}. Loosen it, or give the inner method a budget."
+        )
 
 
 def _per_sample(analysis: Analysis, rows: Sequence[Row]) -> np.ndarray:

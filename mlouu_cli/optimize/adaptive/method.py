@@ -14,7 +14,7 @@ from mlouu_cli.optimize.adaptive.margins import quantile
 from mlouu_cli.optimize.adaptive.refine import Ending, Refinement
 from mlouu_cli.optimize.adaptive.search import Search
 from mlouu_cli.optimize.adaptive.sharpening import LAST_STEPS
-from mlouu_cli.optimize.adaptive.verdict import verdict
+from mlouu_cli.optimize.adaptive.verdict import caveats, verdict
 from mlouu_cli.optimize.boundary import Observation, Observe, Optimum
 from mlouu_cli.optimize.limits import Limits, violation
 from mlouu_cli.optimize.options import Problem, TrustRegionOptions
@@ -39,7 +39,7 @@ def adaptive_trust_region(
     if space.size == 0 or archive.allowance < 2:
         design = space.design(space.start)
         ending = Ending.DESIGNS if space.size else Ending.TOLERANCE
-        return verdict(space, limits, options, design, _confirm(oracle, design, False), ending, 1)
+        return verdict(space, limits, options, design, _confirm(oracle, design, False), ending)
     anchor, survey = _start(archive, options, np.random.default_rng(seed))
     search = Search(archive, limits, options, anchor, observe)
     explore(search, survey)
@@ -59,7 +59,8 @@ def adaptive_trust_region(
             CONFIRMATIONS - confirmations,
         )
         if passed or not hopeful or search.outlook is None or min(left) < 1:
-            return verdict(space, limits, options, design, estimate, ending, confirmations)
+            notes = list(caveats(search, confirmations))
+            return verdict(space, limits, options, design, estimate, ending, notes)
         archive.allowance -= 1
         search.anchor = pooled(search, search.outlook, estimate)
         search.radius = max(search.radius, options.initial_size / 4)

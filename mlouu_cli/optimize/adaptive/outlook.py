@@ -22,6 +22,7 @@ EXACT_TOLERANCE = 1e-9
 """Of the objective's fall: the tolerance when no noise sets one."""
 RESTORING_TOLERANCE = 0.02
 """Of the violation: the tolerance when it cannot be removed."""
+MIDDLE = 0.45
 COARSEST_PRINT = 1e-4
 ROUNDING_TOLERANCE = 20.0
 """No tolerance is below this many times the rounding, which would hide the last steps' gain."""
@@ -78,7 +79,12 @@ class Aim:
     @cached_property
     def margins(self) -> np.ndarray:
         errors = self.anchor.planned_errors, self.anchor.accuracy.tight
-        return noise_margins(self.options.feasibility_confidence, *errors)[self.limits.outputs]
+        wanted, limits = noise_margins(self.options.feasibility_confidence, *errors), self.limits
+        # Between two close limits, the safest place is the middle.
+        outputs, count = limits.outputs[1:], len(wanted)
+        widths = np.bincount(outputs, (limits.signs * limits.offsets)[1:], count)
+        two_sided = np.bincount(outputs, minlength=count) == 2
+        return np.minimum(wanted, np.where(two_sided, MIDDLE * widths, np.inf))[limits.outputs]
 
     def shortfalls(self, values: np.ndarray) -> np.ndarray:
         """(..., outputs) -> (..., rows): positive where a constraint is not safely met."""
@@ -144,7 +150,9 @@ class Outlook:
             before, after = violation(np.array([now, self.models.at(step)]), self.aim.scales)
             return float(before - after)
         repaid = self.proposal.weights[1:] @ np.maximum(now[1:], 0.0)
-        return max(float(repaid - self.models.change(step)[0]), 0.0)
+        # Regaining feasibility is worth its price, though the objective pays that back.
+        owed = self.proposal.weights[1:] @ np.maximum(self.aim.shortfalls(self.local.values)[1:], 0)
+        return float(max(repaid - self.models.change(step)[0], owed))
 
 
 def _row_models(local: Local, aim: Aim) -> Quadratics:

@@ -27,6 +27,7 @@ class Prober:
         self._rounds = self._dares = 0
         self._widest = 0.0
         self._listened = False
+        self._adopted: set[int] = set()
 
     @property
     def exhausted(self) -> bool:
@@ -53,6 +54,19 @@ class Prober:
             if search.visit(steps[: self._room], "probe"):
                 return True
         return False
+
+    def adopt(self, outlook: Outlook, reach: float) -> bool:
+        """Moves to a design that reads clearly better than the incumbent, whatever the model says."""
+        search = self._search
+        indices, standings = search.standings(outlook)
+        objectives = np.where(np.all(standings[:, 1:] <= 0, axis=1), standings[:, 0], np.inf)
+        best = int(np.argmin(objectives))
+        lead = standings[indices.index(search.centre), 0] - objectives[best]
+        if lead <= outlook.tolerance + 5 * outlook.noise or indices[best] in self._adopted:
+            return False
+        self._adopted.add(indices[best])
+        self._move(indices[best], reach)
+        return True
 
     def listen(self, outlook: Outlook) -> bool:
         """Once the region collapses, its close designs show noise that the twin did not."""
@@ -90,9 +104,12 @@ class Prober:
             indices, shortfalls = search.standings(outlook)
             broken = violation(shortfalls, aim.scales)
             if broken.min() < here - min(outlook.tolerance, here / 2):
-                search.centre = indices[int(np.argmin(broken))]
-                search.radius = search.options.initial_size
-                search.mend()
-                self.start_afresh()
+                self._move(indices[int(np.argmin(broken))], search.options.initial_size)
                 return True
         return False
+
+    def _move(self, index: int, radius: float) -> None:
+        search = self._search
+        search.centre, search.radius = index, min(radius, search.archive.space.largest_radius)
+        search.mend()
+        self.start_afresh()

@@ -16,6 +16,9 @@ from mlouu_cli.optimize.adaptive.sharpening import LAST_STEPS, Sharpener
 GAIN_LEFT = 0.02
 SAMPLE_LOSS = 0.2
 
+LEAST_REACH = 0.1
+"""Gains are looked for this far off, however small the trust region is."""
+
 
 class Ending(Enum):
     TOLERANCE = auto()
@@ -69,8 +72,8 @@ class Refinement:
     def _conclude(self, outlook: Outlook, cramped: bool) -> Ending | None:
         """Checks, cheapest first, each reason why the optimum could still lie elsewhere."""
         search, prober, tolerance = self._search, self._prober, outlook.tolerance
-        reach = max(search.radius, search.options.initial_size)
-        if not cramped and prober.probe(outlook, reach):
+        reach = max(search.radius, search.options.initial_size, LEAST_REACH)
+        if not cramped and (prober.probe(outlook, reach) or prober.adopt(outlook, reach)):
             return None
         if self._sharpen(outlook, SAMPLE_LOSS * tolerance, reach) or self._sharpener.review():
             return None

@@ -122,6 +122,7 @@ class Search:
         """Fits the models and proposes a step. None if no design but the incumbent has results."""
         indices = self._nearest()
         if len(indices) < 2:
+            self.outlook = None
             return None
         if self._outdoes_anchor():
             self.anchor = self.archive.anchor(self.centre, self.effort) or self.anchor

@@ -51,7 +51,9 @@ def probe_steps(
         chosen = flattest[: int(regret.holds[0] == 0)]
     rise = max(PROBE_TOLERANCES * outlook.tolerance, PROBE_NOISES * outlook.noise)
     curvatures = np.maximum(regret.curvatures[chosen], 1e-300)
-    lengths = np.clip(np.sqrt(2 * rise) / np.sqrt(curvatures), outlook.radius / 30, region.radius)
+    # A curvature that is far too large would confirm itself, if it alone set the first length.
+    shortest = (outlook.radius if turn else reach) / 30
+    lengths = np.clip(np.sqrt(2 * rise) / np.sqrt(curvatures), shortest, region.radius)
     steps = STRETCHES[turn % len(STRETCHES)] * lengths[:, None] * regret.directions[chosen]
     steps = np.stack([steps, -steps], axis=1).reshape(-1, steps.shape[1])
     allowed = region.pull_in(steps)

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
+
 import numpy as np
 
 from mlouu_cli.optimize.adaptive.refine import Ending
+from mlouu_cli.optimize.adaptive.search import Search
 from mlouu_cli.optimize.boundary import Observation, Optimum
 from mlouu_cli.optimize.limits import Limits
 from mlouu_cli.optimize.options import TrustRegionOptions
@@ -23,6 +26,13 @@ _UNCONFIRMED = "The constraints could not be confirmed to the feasibility_confid
 _LINEAR = "The linear constraints and the bounds leave no feasible design."
 
 
+def caveats(search: Search, confirmations: int) -> Iterator[str]:
+    if search.wall and search.outlook and search.wall.stops(search.outlook.proposal.step):
+        yield "The answer borders on designs at which the simulator fails; better ones may lie there."
+    if confirmations > 2:
+        yield f"{confirmations} confirmations were needed, so the last may flatter the constraints."
+
+
 def verdict(
     space: Space,
     limits: Limits,
@@ -30,7 +40,7 @@ def verdict(
     design: np.ndarray,
     estimate: Observation,
     ending: Ending,
-    confirmations: int,
+    notes: Sequence[str] = (),
 ) -> Optimum:
     """`converged` needs both the search's claim and a confirmation that bears it out."""
     chances = limits.chances(estimate)
@@ -40,10 +50,7 @@ def verdict(
     if not feasible:
         doubtful = _UNCONFIRMED if probability > 0.05 else _INFEASIBLE
         warnings.append(doubtful if space.linear_feasible else _LINEAR)
-    if confirmations > 2:
-        warnings.append(
-            f"{confirmations} confirmations were needed, so the last may flatter the constraints."
-        )
+    warnings += notes
     parts = design, estimate, feasible, probability
     if ending is Ending.DESIGNS:
         return Optimum(*parts, "budget_exhausted", reason, tuple(warnings))
