@@ -93,7 +93,10 @@ def accuracy_of(
 def _refuse_excess(analysis: Analysis, needed: float) -> None:
     """Stops a search that has begun to pay for an accuracy that no confirmation could reach."""
     limit = sample_limit(len(analysis.terms[0].values[FINE]))
-    if needed > limit and sum(term.drawn for term in analysis.terms) >= ENOUGH_TO_REFUSE:
+    drawn = sum(term.drawn for term in analysis.terms)
+    # The variance of even points may fall as fast as 1 / N^3.
+    least = drawn * (needed / drawn) ** (1 / 3 if analysis.terms[0].groups else 1)
+    if least > limit and drawn >= ENOUGH_TO_REFUSE:
         raise UsageError(
             f"The inner convergence_tolerance would take about {needed:.2g} samples, more than "
             f"the limit of {limit:,}. Loosen it, or give the inner method a budget."

@@ -25,7 +25,7 @@ class Prober:
     def __init__(self, search: Search) -> None:
         self._search = search
         self._rounds = self._dares = 0
-        self._widest = 0.0
+        self._widest = self._reach = 0.0
         self._listened = False
         self._adopted: set[int] = set()
 
@@ -43,8 +43,12 @@ class Prober:
 
     def probe(self, outlook: Outlook, reach: float) -> bool:
         """Looks both ways along the doubtful directions; and once, along the flattest."""
-        search, goal = self._search, DESIGN_LOSS * outlook.tolerance
-        sure = outlook.regret.from_designs(reach).sum() <= goal
+        search, losses = self._search, outlook.regret.from_designs(reach)
+        goal = DESIGN_LOSS * outlook.tolerance * _evenness(losses)
+        sure = losses.sum() <= goal
+        if reach > 10 * self._reach:
+            self._rounds = 0
+        self._reach = max(reach, self._reach)
         while self._rounds < (1 if sure else ROUNDS) and self._room > 0:
             # Only distance lifts a slope out of noise.
             radius = reach * 2 ** (self._rounds + 1) if outlook.noise > goal else reach
@@ -113,3 +117,9 @@ class Prober:
         search.centre, search.radius = index, min(radius, search.archive.space.largest_radius)
         search.mend()
         self.start_afresh()
+
+
+def _evenness(losses: np.ndarray) -> float:
+    """From 1 to 4. A loss spread over many directions strays little from its expectation."""
+    size = float(np.linalg.norm(losses))
+    return min(float(losses.sum()) / size, 4.0) if 0 < size < np.inf else 1.0
