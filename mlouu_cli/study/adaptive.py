@@ -70,7 +70,7 @@ class NestedOracle:
         tasks = [(design, self._reading(self._samples_at(design), effort)) for design in designs]
         readings = self._nested.run(tasks)
         for design, reading in zip(designs, readings, strict=True):
-            self._record(design, reading, purpose, effort)
+            self._record(design, reading, purpose if effort[-1] else "explore", effort)
         return readings
 
     def prices(self, effort: Effort) -> np.ndarray:

@@ -51,7 +51,7 @@ class Archive:
             known.update(zip(missing, readings, strict=True))
         return len(missing)
 
-    def reading(self, index: int, effort: Effort, purpose: str = "trial") -> Reading | None:
+    def reading(self, index: int, effort: Effort, purpose: str) -> Reading | None:
         self.read([index], effort, purpose)
         return self._readings[effort][index]
 

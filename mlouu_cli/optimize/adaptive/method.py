@@ -53,12 +53,8 @@ def adaptive_trust_region(
         estimate = _confirm(oracle, design, hopeful and _near_a_limit(search))
         confirmations += 1
         passed = np.all(limits.chances(estimate) >= options.feasibility_confidence)
-        left = (
-            archive.room - 1,
-            options.max_iterations - search.accepted,
-            CONFIRMATIONS - confirmations,
-        )
-        if passed or not hopeful or search.outlook is None or min(left) < 1:
+        again = confirmations < CONFIRMATIONS and search.steps_left > 1
+        if passed or not hopeful or not again or search.outlook is None:
             notes = list(caveats(search, confirmations))
             return verdict(space, limits, options, design, estimate, ending, notes)
         archive.allowance -= 1

@@ -14,8 +14,8 @@ DESIGN_LOSS = 0.1
 """Of the tolerance: the expected loss from the models' error that is let pass."""
 ROUNDS = 4
 DARES = 3
-COLLAPSED = 0.01
-"""Of the first radius."""
+COLLAPSED = 1e-3
+"""A radius so small that rounding may be all the designs within it show."""
 WIDEST = 16.0
 
 
@@ -75,7 +75,7 @@ class Prober:
     def listen(self, outlook: Outlook) -> bool:
         """Once the region collapses, its close designs show noise that the twin did not."""
         search = self._search
-        if self._listened or search.radius > COLLAPSED * search.options.initial_size:
+        if self._listened or search.radius > COLLAPSED:
             return False
         self._listened = True
         before = search.noise.shares
@@ -84,7 +84,7 @@ class Prober:
         scatter = search.scatter()
         search.noise.admit(scatter)
         if np.linalg.norm(outlook.output_weights * scatter) > DESIGN_LOSS * outlook.tolerance:
-            search.radius = search.options.initial_size
+            search.radius = max(search.options.initial_size, 10 * COLLAPSED)
         return True
 
     def dare(self, outlook: Outlook, reach: float) -> bool:
@@ -120,6 +120,6 @@ class Prober:
 
 
 def _evenness(losses: np.ndarray) -> float:
-    """From 1 to 4. A loss spread over many directions strays little from its expectation."""
+    """From 1 to 2. A loss spread over many directions strays little from its expectation."""
     size = float(np.linalg.norm(losses))
-    return min(float(losses.sum()) / size, 4.0) if 0 < size < np.inf else 1.0
+    return min(float(losses.sum()) / size, 2.0) if 0 < size < np.inf else 1.0

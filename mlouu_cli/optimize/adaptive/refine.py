@@ -50,9 +50,7 @@ class Refinement:
 
     def _act(self, outlook: Outlook) -> Ending | None:
         search = self._search
-        steps_left = search.options.max_iterations - search.accepted
-        left = min(search.archive.room, steps_left)
-        cramped = search.radius < search.options.minimum_size
+        left, cramped = search.steps_left, search.radius < search.options.minimum_size
         if left > LAST_STEPS and (self._sharpener.clarify(outlook) or self._prober.listen(outlook)):
             return None
         if cramped or _settled(outlook):
@@ -60,7 +58,7 @@ class Refinement:
         if left <= LAST_STEPS and firm_up(search, outlook):
             return None
         if left <= 0:
-            return Ending.STEPS if steps_left <= 0 else Ending.DESIGNS
+            return Ending.DESIGNS if search.archive.room <= 0 else Ending.STEPS
         goal = max(SAMPLE_LOSS * outlook.tolerance, outlook.gain)
         if left <= LAST_STEPS or not self._sharpen(outlook, goal, search.radius):
             before = search.centre

@@ -62,6 +62,10 @@ class Search:
     def reading(self) -> Reading:
         return self.archive.readings(self.effort)[self.centre]
 
+    @property
+    def steps_left(self) -> int:
+        return min(self.archive.room, self.options.max_iterations - self.accepted)
+
     def offsets(self, indices: list[int]) -> np.ndarray:
         return self.archive.points[indices] - self.point
 
@@ -95,9 +99,8 @@ class Search:
         """Adds designs along the directions that those nearby leave out. False if none."""
         region = self.archive.space.region(self.point, radius or self.radius)
         failed = self.offsets(self.archive.failures(self.effort))
-        return self.visit(
-            geometry_steps(self.offsets(self._nearest()[1:]), region, failed), purpose
-        )
+        steps = geometry_steps(self.offsets(self._nearest()[1:]), region, failed)
+        return self.visit(steps, purpose)
 
     def measure_noise(self, length: float = TWIN_LENGTH) -> None:
         """Reads a twin of the incumbent, `length` radii away."""
@@ -154,7 +157,7 @@ class Search:
         indices = self.archive.add((self.point + outlook.proposal.step)[None])
         ratio = -1.0
         for index in set(indices) - {self.centre}:
-            trial = self.archive.reading(index, self.effort, self.purpose)
+            trial = self.archive.reading(index, self.effort, "trial")
             ratio = -1.0 if trial is None else self._agreement(outlook, trial)
             if ratio > 0:
                 self.centre, self.accepted = index, self.accepted + 1
@@ -163,25 +166,19 @@ class Search:
             ratio = -1.0
         self._resize(outlook.length, ratio)
 
-    @property
-    def purpose(self) -> str:
-        return "trial" if self.effort[-1] else "explore"
-
     def _outdoes_anchor(self) -> bool:
         """Whether the incumbent's own reading is as good as the anchor's."""
         if not self.anchor.firm:
             return self.effort[-1] > 0
-        return self.effort != self.anchor.effort and bool(
-            np.all(np.greater_equal(self.effort, self.anchor.effort))
-        )
+        surplus = np.subtract(self.effort, self.anchor.effort)
+        return bool(surplus.any() and np.all(surplus >= 0))
 
     def _resize(self, length: float, ratio: float) -> None:
         self.stumbled = ratio < self.options.contract_threshold or ratio <= 0
-        # After a short step fails, a region much larger than the step would give it again.
-        radius = (
-            np.clip(1.5 * length, self.radius / 5, self.radius) if self.stumbled else self.radius
-        )
-        resized = next_radius(float(radius), length, ratio, self.options)
+        if self.stumbled:
+            # A region much larger than the step that failed would give that step again.
+            self.radius = float(np.clip(1.5 * length, self.radius / 5, self.radius))
+        resized = next_radius(self.radius, length, ratio, self.options)
         self.radius = min(resized, self.archive.space.largest_radius)
 
     def _agreement(self, outlook: Outlook, trial: Reading) -> float:
