@@ -148,5 +148,5 @@ class Simulator:
         for (interface, _), source in self._sources.items():
             channel = self._channels[interface]
             if channel.captured:
-                channel.archive.store.void(Attempt, "source = ?", source)
-                channel.archive.store.void(Chunk, "source = ?", source)
+                channel.archive.store.void(Attempt, "source = ?", [(source,)])
+                channel.archive.store.void(Chunk, "source = ?", [(source,)])

@@ -132,10 +132,8 @@ def background(*command, **options):
 
 
 def start_mlouu(*arguments, cwd):
-    command = (sys.executable, "-m", "mlouu_cli", *arguments)
-    return background(
-        *command, cwd=cwd, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
-    )
+    streams = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
+    return background(sys.executable, "-m", "mlouu_cli", *arguments, cwd=cwd, **streams)
 
 
 DECK = """

@@ -54,9 +54,9 @@ def dask_scheduler(folder, *options):
         yield process, json.loads(file.read_text())["address"]
 
 
-def dask_worker(address, threads, *options):
+def dask_worker(address, threads, *options, cwd="/"):
     command = ("-m", "distributed.cli.dask_worker", address, *LOOPBACK, "--no-nanny", *options)
-    return background(sys.executable, *command, "--nthreads", threads, cwd="/", **QUIET)
+    return background(sys.executable, *command, "--nthreads", threads, cwd=cwd, **QUIET)
 
 
 def certificate(folder):

@@ -83,6 +83,18 @@ def test_a_worker_does_not_remember_an_edited_module(tmp_path, executor):
     assert simulate(tmp_path, block(driver, [1, 2]))[0] == [[30, 60]]
 
 
+def test_a_worker_with_another_version_is_named(tmp_path, address, executor):
+    (tmp_path / "mlouu_cli").mkdir()
+    (tmp_path / "mlouu_cli/__init__.py").touch()
+    (tmp_path / "mlouu_cli/version.py").write_text("__version__ = '0.0.1'")
+    driver = program(tmp_path, rig.gate(tmp_path), executor=executor)
+    with (
+        servers.dask_worker(address, 1, cwd=tmp_path),
+        pytest.raises(UsageError, match="tcp://127.0.0.1.* has version 0.0.1"),
+    ):
+        simulate(tmp_path, block(driver, [1]))
+
+
 def test_a_stored_study_needs_no_scheduler(tmp_path):
     driver = program(tmp_path)
     simulate(tmp_path, block(driver, [1]))

@@ -168,6 +168,16 @@ def test_vectorized_rows_are_retried_without_their_neighbours(tmp_path):
         assert (tally.simulations[0], tally.failed, tally.reused) == (4, 1, reused)
 
 
+def test_a_vectorized_call_that_keeps_raising_runs_whole_once_it_is_mended(tmp_path):
+    body = f"open('{tmp_path}/lic' + 'ence').close()\nreturn {{'f': given['x']}}"
+    points = block(function(tmp_path, body, **capture("retry", retries=1)), range(5000))
+    with pytest.raises(SimulationError, match="(?s)FileNotFoundError.*gave up after 2"):
+        simulate(tmp_path, points)
+    (tmp_path / "licence").touch()
+    values, simulator = simulate(tmp_path, points)
+    assert (values, simulator.tally.failed) == ([list(range(5000))], 0)
+
+
 def test_a_stored_nan_is_a_failure_only_where_it_would_be_used(tmp_path):
     driver = program(tmp_path, "answer=nan")
     assert math.isnan(simulate(tmp_path, block(driver, [1], finite=False))[0][0][0])

@@ -35,6 +35,10 @@ def ask(*command, **options):
     return subprocess.run(command, check=True, capture_output=True, text=True, **options).stdout
 
 
+def scripts(folder):
+    return list(folder.glob("study.mlouu/workers/mlouu-worker-*.sh"))
+
+
 def queued():
     return ask("squeue", "--noheader", "--format=%i").split()
 
@@ -56,7 +60,7 @@ def test_a_job_that_ends_is_replaced_and_all_are_released(tmp_path):
         assert run.wait(120) == 0
         assert run.stderr.read() == ""
     wait_until(lambda: not queued())
-    assert "tls://127.0.0.1" in (folder / "study.mlouu/workers/job.sh").read_text()
+    assert "tls://127.0.0.1" in scripts(folder)[0].read_text()
     mlouu("run", "study.in", cwd=rig.study(tmp_path / "local"))
     remote, local = (read_results(path / "study.mlouu") for path in (folder, tmp_path / "local"))
     assert rig.essence(remote) == rig.essence(local)
@@ -66,8 +70,8 @@ def test_a_job_that_ends_is_replaced_and_all_are_released(tmp_path):
 def test_jobs_still_in_the_queue_are_released_however_the_study_ends(tmp_path, number):
     rig.study(tmp_path, interface=f"{EXECUTOR} jobs 2 directives '--hold'")
     with rig.start_mlouu("run", "study.in", cwd=tmp_path) as run:
-        progress = tmp_path / "study.mlouu/workers/job.sh"
-        wait_until(lambda: progress.exists() and len(queued()) == 2 and queued())
+        wait_until(lambda: len(scripts(tmp_path)) == 2)
+        assert len(queued()) == 2
         run.send_signal(number)
         assert run.wait(60) in (128 + number, -number)
     wait_until(lambda: not queued(), 30)
@@ -99,10 +103,9 @@ def test_the_example_requeues_itself_and_continues(tmp_path):
     wait_until(lambda: "JobState=PENDING" in ask("scontrol", "show", "job", job))
     stopped = read_results(output)
     assert stopped["status"] == "interrupted"
-    ask("scontrol", "update", f"JobId={job}", "StartTime=now")
     wait_until(lambda: not queued())
     record = read_results(output)
-    assert record["status"] == "converged"
+    assert record["status"] == "converged", (folder / f"slurm-{job}.out").read_text()
     assert record["cost"]["reused"] == stopped["cost"]["simulations"] > 0
     mean = record["statistics"]["decayed"]["mean"]
     assert abs(mean["value"] - 0.38271) < 4 * mean["std_error"]

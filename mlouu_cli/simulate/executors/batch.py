@@ -11,13 +11,14 @@ from typing import Any
 from distributed import Scheduler, SpecCluster
 
 from mlouu_cli.errors import UsageError
+from mlouu_cli.simulate.executors.connection import connect, quiet_dask, tls_settings
 from mlouu_cli.simulate.executors.fleet import Fleet
 from mlouu_cli.simulate.executors.job_script import describe_job, site_setting
-from mlouu_cli.simulate.executors.remote import DaskExecutor, connect, quiet_dask, tls_settings
+from mlouu_cli.simulate.executors.remote import DaskExecutor
 from mlouu_cli.simulate.spec import ExecutorSpec
 
 LOGS = "workers"
-"""In the output folder: the job script and the jobs' logs."""
+"""In the output folder: the jobs' scripts and logs."""
 
 
 def start_batch_jobs(spec: ExecutorSpec, folder: Path, output: Path) -> DaskExecutor:

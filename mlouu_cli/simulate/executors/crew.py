@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import threading
-from concurrent.futures import CancelledError
 
 from mlouu_cli.simulate.children import stop_children
 from mlouu_cli.simulate.executors.helpers import Helper
@@ -11,6 +10,10 @@ from mlouu_cli.simulate.executors.work import Result, Work, in_python, perform
 
 STOP_ROUNDS = 100
 STOP_ROUND_SECONDS = 0.1
+
+
+class Dismissed(Exception):
+    """The crew was stopped before the work was done."""
 
 
 class Crew:
@@ -23,11 +26,11 @@ class Crew:
         self._stopped = False
 
     def perform(self, work: Work) -> Result:
-        """Raises `CancelledError` after `stop`: a driver that was cut short is not believed."""
+        """Raises `Dismissed` after `stop`: a driver that was cut short is not believed."""
         thread, helper = threading.get_ident(), None
         with self._changed:
             if self._stopped:
-                raise CancelledError
+                raise Dismissed
             if in_python(work.interface):
                 helper = self._idle.pop() if self._idle else Helper(work.folder)
             self._busy[thread] = helper
@@ -42,7 +45,7 @@ class Crew:
                     helper.close()
                 self._changed.notify_all()
         if self._stopped:
-            raise CancelledError
+            raise Dismissed
         return result
 
     def stop(self) -> None:

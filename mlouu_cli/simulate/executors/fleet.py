@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from mlouu_cli.errors import UsageError
+from mlouu_cli.simulate.executors.job_script import JOB_NAME
 
 COMMAND_SECONDS = 120.0
 QUERY_SECONDS = (1.0, 60.0)
@@ -116,6 +117,7 @@ class Fleet:
             self._jobs[name] = _Job(found["job_id"], time.monotonic(), time.monotonic())
             ids = (job.id for job in self._jobs.values())
             print(*ids, file=self._undertaker.stdin, flush=True)
+            script.replace(script.with_stem(f"{JOB_NAME}-{found['job_id']}"))
 
     def _has_ended(self, job: _Job) -> bool:
         """Only a plain answer counts: a busy batch system often gives none."""
@@ -144,7 +146,7 @@ class Fleet:
         )
 
     def _stillborn_error(self, job: _Job) -> UsageError:
-        logs = sorted(self._logs.glob(f"*[!0-9]{job.id}*"))
+        logs = sorted(log for log in self._logs.glob(f"*[!0-9]{job.id}*") if log.suffix != ".sh")
         lines = [line for log in logs for line in log.read_text(errors="replace").splitlines()[-8:]]
         return UsageError(
             f"{self._stillborn} {self._kind} jobs ended before their worker connected. Check the "

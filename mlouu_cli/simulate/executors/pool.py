@@ -52,7 +52,7 @@ class Pool:
         # Dask is optional, and takes longer to import than many a local study takes to run.
         try:
             if spec.kind == "dask":
-                from mlouu_cli.simulate.executors.remote import join_scheduler
+                from mlouu_cli.simulate.executors.connection import join_scheduler
 
                 return join_scheduler(spec, self._folder)
             from mlouu_cli.simulate.executors.batch import start_batch_jobs

@@ -4,31 +4,23 @@ from __future__ import annotations
 
 import asyncio
 import itertools
-import json
-import logging
 import pickle
+import pkgutil
 import threading
-import time
 import uuid
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from typing import Any
 
-import dask
-from dask.utils import parse_timedelta
-from distributed import Client, KilledWorker, Security
+from distributed import KilledWorker
 
 from mlouu_cli.errors import MlouuError, UsageError
 from mlouu_cli.simulate.executors.work import Deliver, Result, Work, failed
 from mlouu_cli.simulate.executors.worker import dismiss, perform_for
-from mlouu_cli.simulate.signals import signals_allowed
-from mlouu_cli.simulate.spec import ExecutorSpec
 from mlouu_cli.version import __version__
 
 CENSUS_SECONDS = 0.5
 DISMISS_SECONDS = 15.0
-_CONNECT_TIMEOUT = "distributed.comm.timeouts.connect"
 _CONTINUE = "The finished simulations are stored: run the same command again to continue."
 
 
@@ -62,9 +54,7 @@ class DaskExecutor:
         key = f"mlouu-{self._study}{next(self._numbers):x}"
         packed = pickle.dumps(work, pickle.HIGHEST_PROTOCOL)
         try:
-            future = self._client.submit(
-                perform_for, self._study, key, __version__, packed, key=key, pure=False
-            )
+            future = self._client.submit(perform_for, self._study, key, packed, key=key, pure=False)
         except Exception as error:
             raise _explain(error) from None
         self._futures[key] = future
@@ -100,96 +90,38 @@ class DaskExecutor:
         del self._futures[key]
 
     def _count_workers(self) -> None:
+        known: set[str] = set()
         try:
             while not self._closing.is_set():
-                self._threads = sum(self._client.nthreads().values())
+                threads = self._client.nthreads()
+                if joined := threads.keys() - known:
+                    _check_versions(self._client, joined)
+                known, self._threads = set(threads), sum(threads.values())
                 self._awaited = self._tend()
                 self._closing.wait(CENSUS_SECONDS)
         except Exception as error:
             self._error = _explain(error)
 
 
-def join_scheduler(spec: ExecutorSpec, folder: Path) -> DaskExecutor:
-    security = tls_settings(spec, folder)
-    with ExitStack() as resources:
-        resources.enter_context(quiet_dask())
-        with signals_allowed():
-            address = _address(spec, folder)
-            if "://" not in address and security.require_encryption:
-                address = f"tls://{address}"
-            client = resources.enter_context(connect(address, security))
-        return DaskExecutor(client, lambda: f"workers to join {address}", resources.pop_all())
-
-
-@contextmanager
-def connect(address: str, security: Any) -> Iterator[Any]:
+def _check_versions(client: Any, workers: set[str]) -> None:
+    """Through the standard library: a task that a worker cannot unpickle would take it down."""
+    question = pkgutil.resolve_name, "mlouu_cli.version:__version__"
+    answers = client.run(*question, workers=list(workers), on_error="return")
     try:
-        client = Client(address, security=security, set_as_default=False, name="mlouu")
-    except Exception as error:
-        raise UsageError(
-            f"cannot reach the Dask scheduler at {address}: {error.__cause__ or error}. "
-            "Check that it is running, and its address and TLS settings."
-        ) from None
-    try:
-        yield client
-    finally:
-        with suppress(Exception):
-            client.close(timeout=DISMISS_SECONDS)
-
-
-def tls_settings(spec: ExecutorSpec, folder: Path) -> Any:
-    """The deck's, for every role; without them, those of Dask's own configuration."""
-    named = {"ca_file": spec.tls_ca_file, "cert": spec.tls_cert, "key": spec.tls_key}
-    files = {name: str(folder / path) for name, path in named.items() if path}
-    if not files:
-        return Security()
-    for name, path in files.items():
-        if not Path(path).is_file():
-            raise UsageError(f"there is no file {path}, which the deck gives as tls_{name}")
-    settings = {
-        "tls_ca_file" if name == "ca_file" else f"tls_{role}_{name}": path
-        for name, path in files.items()
-        for role in ("client", "scheduler", "worker")
-    }
-    return Security(require_encryption=True, **settings)
-
-
-@contextmanager
-def quiet_dask() -> Iterator[None]:
-    """Dask logs tracebacks for faults that it recovers from, or that we report ourselves."""
-    loggers = [logging.getLogger(name) for name in ("distributed", "tornado.application")]
-    with ExitStack() as stack:
-        for logger in loggers:
-            stack.callback(logger.setLevel, logger.level)
-            logger.setLevel(logging.CRITICAL + 1)
-        yield
-
-
-def _address(spec: ExecutorSpec, folder: Path) -> str:
-    if spec.scheduler_file is None:
-        if address := spec.scheduler_address or dask.config.get("scheduler-address", None):
-            return address
-        raise UsageError("executor dask needs a scheduler_address or a scheduler_file")
-    # A batch script starts its scheduler in the background, so the file may be a moment late.
-    path = folder / spec.scheduler_file
-    deadline = time.monotonic() + parse_timedelta(dask.config.get(_CONNECT_TIMEOUT))
-    while True:
-        try:
-            return str(json.loads(path.read_text())["address"])
-        except (OSError, ValueError, LookupError, TypeError) as error:
-            if time.monotonic() > deadline:
-                cause = getattr(error, "strerror", "it holds no scheduler's address")
-                raise UsageError(f"cannot use the scheduler_file {path}: {cause}") from None
-        time.sleep(0.1)
+        answers["the scheduler"] = client.run_on_scheduler(*question)
+    except ImportError as error:
+        answers["the scheduler"] = error
+    for place, answer in answers.items():
+        if isinstance(answer, ImportError | str) and answer != __version__:
+            found = f"version {answer}" if isinstance(answer, str) else "none"
+            raise UsageError(
+                f"the Dask scheduler and its workers need mlouu {__version__} installed, "
+                f"but {place} has {found}"
+            )
 
 
 def _explain(error: BaseException) -> Exception:
     if isinstance(error, MlouuError):
         return error
-    if "mlouu_cli" in f"{error} {error.__cause__}" or "deserializ" in str(error):
-        return UsageError(
-            "the Dask scheduler or a worker cannot import mlouu: install the same version "
-            "wherever they run."
-        )
     cause = f"{type(error).__name__}: {error}".splitlines()[0]
     return UsageError(f"the Dask cluster failed, or its scheduler was lost ({cause}). {_CONTINUE}")

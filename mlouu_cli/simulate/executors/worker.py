@@ -1,24 +1,24 @@
-"""What runs on a Dask worker, which may serve several studies and outlive them all."""
+"""What runs on a Dask worker, which may serve several studies and outlive them all.
+
+The tasks are coroutines, so all here happens on the worker's event loop. Dask profiles a plain
+task's thread a hundred times a second, which costs more than all else that a simulation does.
+"""
 
 from __future__ import annotations
 
 import asyncio
 import pickle
 import socket
-import threading
-import time
-from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
 from typing import Any
 
 from distributed import Reschedule, get_worker
 
 from mlouu_cli.errors import UsageError
-from mlouu_cli.simulate.executors.crew import Crew
+from mlouu_cli.simulate.executors.crew import Crew, Dismissed
 from mlouu_cli.simulate.executors.work import Result, Work
-from mlouu_cli.version import __version__
 
-WATCH_SECONDS = 0.2
+WATCH_SECONDS = 0.5
 IDLE_SECONDS = 300.0
 """How long the helper processes of a study that has gone silent are kept."""
 
@@ -29,64 +29,54 @@ class _Guest:
 
     crew: Crew = field(default_factory=Crew)
     running: set[str] = field(default_factory=set)
-    seen: float = field(default_factory=time.monotonic)
+    idle_seconds: float = 0.0
+    watch: asyncio.Task[None] | None = None
 
 
 _guests: dict[tuple[str, str], _Guest] = {}
 """By worker and study: one process may hold several workers."""
-_guard = threading.Lock()
 
 
-def perform_for(study: str, key: str, version: str, packed: bytes) -> Result:
+async def perform_for(study: str, key: str, packed: bytes) -> Result:
     """The Dask task of name `key`. The work is packed so that Dask does not look through it."""
-    work = _unpack(packed, version)
-    worker = get_worker()
-    with _guard:
-        if (guest := _guests.get((worker.id, study))) is None:
-            guest = _guests[worker.id, study] = _Guest()
-            threading.Thread(target=_watch, args=(worker, study, guest), daemon=True).start()
-        guest.running.add(key)
+    work, worker = _unpack(packed), get_worker()
+    if (guest := _guests.get((worker.id, study))) is None:
+        guest = _guests[worker.id, study] = _Guest()
+        guest.watch = asyncio.create_task(_watch(worker, study, guest))
+    guest.running.add(key)
+    guest.idle_seconds = 0.0
     try:
-        return guest.crew.perform(work)
-    except CancelledError:
+        loop = asyncio.get_running_loop()
+        return await loop.run_in_executor(worker.executor, guest.crew.perform, work)
+    except Dismissed:
         raise Reschedule from None
     finally:
-        with _guard:
-            guest.running.discard(key)
-            guest.seen = time.monotonic()
+        guest.running.discard(key)
 
 
 async def dismiss(study: str, dask_worker: Any) -> None:
     """Ends the study's drivers on this worker."""
-    await asyncio.to_thread(_dismiss, dask_worker, study)
+    if guest := _guests.get((dask_worker.id, study)):
+        await asyncio.to_thread(guest.crew.stop)
+        if _guests.get((dask_worker.id, study)) is guest:
+            del _guests[dask_worker.id, study]
 
 
-def _dismiss(worker: Any, study: str) -> None:
-    guest = _guests.get((worker.id, study))
-    if guest is not None:
-        guest.crew.stop()
-        with _guard:
-            if _guests.get((worker.id, study)) is guest:
-                del _guests[worker.id, study]
-
-
-def _watch(worker: Any, study: str, guest: _Guest) -> None:
+async def _watch(worker: Any, study: str, guest: _Guest) -> None:
     """Dask cannot stop a running task. It marks it, when the study is killed for instance."""
     while _guests.get((worker.id, study)) is guest:
-        time.sleep(WATCH_SECONDS)
-        with _guard:
-            tasks = [worker.state.tasks.get(key) for key in guest.running]
-            idle = not tasks and time.monotonic() - guest.seen > IDLE_SECONDS
-        cancelled = any(task is not None and task.state == "cancelled" for task in tasks)
-        if idle or cancelled or worker.status.name in ("closing", "closed"):
-            _dismiss(worker, study)
+        tasks = filter(None, map(worker.state.tasks.get, guest.running))
+        cancelled = any(task.state == "cancelled" for task in tasks)
+        closing = worker.status.name in ("closing", "closed")
+        if cancelled or closing or guest.idle_seconds > IDLE_SECONDS:
+            await dismiss(study, worker)
+        await asyncio.sleep(WATCH_SECONDS)
+        guest.idle_seconds += 0.0 if guest.running else WATCH_SECONDS
 
 
-def _unpack(packed: bytes, version: str) -> Work:
-    where = f"the Dask worker on {socket.gethostname()}"
-    if version != __version__:
-        raise UsageError(f"{where} has mlouu {__version__}, and this is mlouu {version}")
+def _unpack(packed: bytes) -> Work:
     work = pickle.loads(packed)
     if not work.folder.is_dir():
+        where = f"the Dask worker on {socket.gethostname()}"
         raise UsageError(f"{where} cannot see {work.folder}: workers need a shared file system")
     return work

@@ -15,7 +15,7 @@ from mlouu_cli.simulate.scheduling.bulk import replay_rows
 from mlouu_cli.simulate.scheduling.cases import Simulation
 from mlouu_cli.simulate.scheduling.continuation import Point, next_point, starting_point
 from mlouu_cli.simulate.scheduling.sheet import ASKED, NEW, Sheet
-from mlouu_cli.simulate.storage.schema import Attempt, Chunk, pack_numbers, unpack_numbers
+from mlouu_cli.simulate.storage.schema import Attempt, pack_numbers, unpack_numbers
 
 ROWS_BETWEEN_PAUSES = 500
 
@@ -132,6 +132,10 @@ class CaseTask:
             channel.books.check_disk()
         channel.archive.add([attempt for _, attempt in finished])
         self.simulations = [s for s, attempt in finished if not self._settle(s, attempt)]
+        if spent := [s for s in self.simulations if cases.exhausted(channel, s)]:
+            action = channel.interface.failure_capture.action
+            reason = f"{action} gave up after {spent[0].failures} failures"
+            channel.books.abort(self._give_up(spent, "" if action == "abort" else reason))
         return self if self.simulations else None
 
     def _continues(self, simulation: Simulation) -> bool:
@@ -145,7 +149,9 @@ class CaseTask:
         good = self.channel.good[simulation.sheet.source]
         start = simulation.start or starting_point(simulation.values, self.rank, domains, good)
         if start is None:
-            raise self._give_up(simulation, "continuation has no earlier good point to start from")
+            raise self._give_up(
+                [simulation], "continuation has no earlier good point to start from"
+            )
         simulation.start = start
         return next_point(start, simulation.values, domains, simulation.steps)
 
@@ -170,7 +176,7 @@ class CaseTask:
         )
 
     def _settle(self, simulation: Simulation, attempt: Attempt) -> bool:
-        """False if the simulation has to run again."""
+        """False if the simulation still has no result."""
         channel = self.channel
         capture = channel.interface.failure_capture
         channel.books.count(attempt.level, 1, attempt.failure is not None)
@@ -179,26 +185,13 @@ class CaseTask:
             cases.succeed(channel, simulation, self.rank, seconds, outputs)
         else:
             cases.note_attempt(simulation, attempt, attempt.failure)
-            if capture.action in CAPTURING:
-                cases.capture(channel, simulation, seconds)
-            elif cases.exhausted(channel, simulation):
-                simulation.message = attempt.failure or simulation.message
-                reason = f"{capture.action} gave up after {simulation.failures} failures"
-                error = self._give_up(simulation, "" if capture.action == "abort" else reason)
-                channel.books.abort(error)
-            else:
+            if capture.action not in CAPTURING:
                 return False
+            cases.capture(channel, simulation, seconds)
         self.running.pop(simulation.key, None)
         return True
 
-    def _give_up(self, simulation: Simulation, reason: str) -> SimulationError:
-        """The next run starts this simulation afresh."""
-        store, place = self.channel.archive.store, simulation.place
-        if place is None:
-            store.void(Attempt, "point = ?", simulation.point)
-        else:
-            store.void(Attempt, "point = ? AND stream = ? AND place = ?", simulation.point, *place)
-            where = "source = ? AND stream = ? AND ? BETWEEN start AND stop - 1"
-            store.void(Chunk, where, simulation.sheet.source, *place)
+    def _give_up(self, simulations: Sequence[Simulation], reason: str) -> SimulationError:
+        cases.forget_failures(self.channel, simulations)
         ending = f"\nfailure_capture {reason}." if reason else ""
-        return SimulationError(simulation.message + ending)
+        return SimulationError(simulations[0].message + ending)

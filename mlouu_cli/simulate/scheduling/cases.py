@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import json
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from mlouu_cli.simulate.scheduling.books import CAPTURING, Channel
 from mlouu_cli.simulate.scheduling.continuation import MOST_FAILURES, GoodPoint, Point
 from mlouu_cli.simulate.scheduling.sheet import Sheet
-from mlouu_cli.simulate.storage.schema import Attempt, digest, unpack_numbers
+from mlouu_cli.simulate.storage.schema import Attempt, Chunk, digest, unpack_numbers
 
 NOT_FINITE = "a stored simulation has a NaN or infinite response, which this study cannot use"
 
@@ -85,7 +86,8 @@ def note_attempt(simulation: Simulation, attempt: Attempt, failure: str | None) 
         simulation.steps.append(failure is None)
     if failure is not None:
         simulation.failures += 1
-        simulation.message = simulation.message or failure
+        # A failed step says less than the failure at the simulation's own point.
+        simulation.message = (attempt.step and simulation.message) or failure
 
 
 def exhausted(channel: Channel, simulation: Simulation) -> bool:
@@ -93,6 +95,18 @@ def exhausted(channel: Channel, simulation: Simulation) -> bool:
     capture = channel.interface.failure_capture
     allowed = {"retry": capture.retries, "continuation": MOST_FAILURES}.get(capture.action, 0)
     return simulation.failures > allowed
+
+
+def forget_failures(channel: Channel, simulations: Sequence[Simulation]) -> None:
+    """The next run starts these simulations afresh."""
+    store = channel.archive.store
+    store.void(Attempt, "point = ?", [(s.point,) for s in simulations if s.place is None])
+    placed = [(s.point, *s.place) for s in simulations if s.place is not None]
+    store.void(Attempt, "point = ? AND stream = ? AND place = ?", placed)
+    if channel.interface.kind == "vectorized":  # They all come from one call.
+        _, stream, place = placed[0]
+        where = "source = ? AND stream = ? AND ? BETWEEN start AND stop - 1"
+        store.void(Chunk, where, [(simulations[0].sheet.source, stream, place)])
 
 
 def succeed(

@@ -11,7 +11,7 @@ from __future__ import annotations
 import itertools
 import os
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -120,11 +120,11 @@ class Store:
         with self._reporting():
             yield from database.scan(self._db, kind, self.last_id(kind))
 
-    def void(self, kind: type[R], where: str, *values: Any) -> None:
+    def void(self, kind: type[R], where: str, values: Iterable[Sequence[Any]]) -> None:
         """Makes the next run forget the failures, and continuation steps, among these rows."""
         failed = "(failure IS NOT NULL OR step)" if kind is Attempt else "failures != '{}'"
         with self._transaction():
-            self._db.execute(
+            self._db.executemany(
                 f"UPDATE {TABLES[kind]} SET voided = 1 WHERE {where} AND {failed}", values
             )
 
