@@ -1,6 +1,6 @@
 """Error, cost and coverage of multilevel_sampling, each beside its target.
 
-python -m benchmarks.estimation [--seeds 1000] [paper] [own] [hard] [options]
+python -m benchmarks.estimation [--seeds 1000] [paper] [own] [hard] [options] [variants]
 """
 
 import argparse
@@ -28,15 +28,21 @@ HARD = {
 }
 WEIGHTED, SOBOL = {"weighted": True}, {"sample_type": "sobol"}
 # Case, options, and the target for the mean cost if there is one.
-OPTIONS = [
-    ("P18 mean + 3 sigma", WEIGHTED, 40),
-    ("Ishigami mean + 3 sigma", WEIGHTED | SOBOL, 45),
-    ("Ishigami mean + 3 sigma", WEIGHTED, None),
-    ("Ishigami mean + 3 sigma", SOBOL, None),
-    ("Ishigami mean + 3 sigma", {"sample_type": "lhs"}, None),
-    ("Call mean", SOBOL, None),
-    ("Diffusion mean", WEIGHTED | SOBOL, None),
-]
+OPTIONS = {
+    "options": [
+        ("Ishigami mean + 3 sigma", WEIGHTED | SOBOL, 45),
+        ("P18 mean + 3 sigma", WEIGHTED, 40),
+    ],
+    "variants": [
+        ("Ishigami mean + 3 sigma", WEIGHTED, None),
+        ("Ishigami mean + 3 sigma", SOBOL, None),
+        ("Ishigami mean + 3 sigma", {"sample_type": "lhs"}, None),
+        ("Call mean", SOBOL, None),
+        ("Diffusion mean", WEIGHTED, None),
+        ("Diffusion mean", WEIGHTED | SOBOL, None),
+    ],
+}
+DEFAULTS = {"paper": PAPER, "own": OWN, "hard": HARD}
 
 
 def case_named(name):
@@ -72,11 +78,11 @@ def default_table(names, seeds):
         )
 
 
-def options_table(seeds):
+def options_table(rows, seeds):
     targets = f"Error <= {ERROR}", f"Coverage >= {COVERAGE}", "Mean cost", "Target"
     yield cells("Case", "Options", "Plain least cost", *targets)
     yield cells(*["---"] * 7)
-    for name, options, most in OPTIONS:
+    for name, options, most in rows:
         case = case_named(name)
         found = score(case, seeds, **options)
         words = ", ".join(key if value is True else value for key, value in options.items())
@@ -96,13 +102,17 @@ def publish(name, lines):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", default=["paper", "own", "hard", "options"])
+    parser.add_argument("tables", nargs="*", default=[*DEFAULTS, *OPTIONS])
     parser.add_argument("--seeds", type=int, default=1000)
     arguments = parser.parse_args()
-    seeds, names = range(1, arguments.seeds + 1), {"paper": PAPER, "own": OWN, "hard": HARD}
+    seeds = range(1, arguments.seeds + 1)
     for table in arguments.tables:
-        lines = options_table(seeds) if table == "options" else default_table(names[table], seeds)
-        publish(f"estimation_{table}", lines)
+        if table in OPTIONS:
+            publish(f"estimation_{table}", options_table(OPTIONS[table], seeds))
+        elif table in DEFAULTS:
+            publish(f"estimation_{table}", default_table(DEFAULTS[table], seeds))
+        else:
+            parser.error(f"there is no table '{table}'")
 
 
 if __name__ == "__main__":

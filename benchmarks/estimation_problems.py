@@ -184,6 +184,7 @@ def score(case, seeds, aim=None, **options):
     runs = []
     for seed in seeds:
         result, cost = case.problem.run(aim.row, aim.tolerance, seed, **options)
+        assert result.status in ("converged", "iteration_limit"), result.status
         estimate = result.estimate(case.row)
         counts = [level.samples for level in result.levels]
         runs.append([estimate.value, estimate.std_error, cost, result.iterations, *counts])

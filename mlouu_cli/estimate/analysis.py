@@ -13,13 +13,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mlouu_cli.estimate.noise import Noise, measure_noise
+from mlouu_cli.estimate.noise import NORMAL_KURTOSIS, Noise, measure_noise, variance_and_kurtosis
 from mlouu_cli.estimate.options import Row
 from mlouu_cli.estimate.overflow import silence
 from mlouu_cli.estimate.result import Estimate
 from mlouu_cli.estimate.statistics import Linearised, linearise, weighted_sum
 from mlouu_cli.estimate.term import COARSE, FINE, Gradient, Moment, Term
 from mlouu_cli.estimate.weights import fit_weights, folds, held_out_covariances
+
+PRIOR_SAMPLES = 10
+"""The normal law's kurtosis counts for so many samples."""
 
 
 class Analysis:
@@ -104,7 +107,8 @@ class Analysis:
             self._covariances[moment] = held_out_covariances(self.terms, moment)
         if moment not in self._weights:
             both = zip(self._covariances[moment], self._shrinkage, strict=True)
-            self._weights[moment] = fit_weights([matrix * factor for matrix, factor in both])
+            covariances = [matrix * factor for matrix, factor in both]
+            self._weights[moment] = fit_weights(covariances, self.terms[0].groups > 0)
         return self._weights[moment]
 
     def signed_weights(self, t: int, moment: Moment) -> list[float]:
@@ -138,6 +142,7 @@ class Analysis:
     def _measure(self, row: Row) -> Noise:
         gradient, places = self.linearise(row).gradient, range(len(self.terms))
         second = [self._second_order(t, gradient) for t in places]
+        second[0] += self._short_tails(gradient)
         return measure_noise(self.terms, (self._sides(t, gradient) for t in places), second)
 
     def _second_order(self, t: int, gradient: Gradient) -> float:
@@ -155,6 +160,22 @@ class Analysis:
                 covariance = term.covariance(u, v)
                 trace += (a * covariance) * (b * covariance)
         return max(2 * trace * term.unit_count / (term.unit_count - 1), 0.0)
+
+    def _short_tails(self, gradient: Gradient) -> float:
+        """What the first term adds if its tails are less short than a small sample shows.
+
+        A sample that met no tail has a low sigma and a low kurtosis, and would claim a small error
+        just when it is furthest off. So a kurtosis below the normal one is drawn up to it.
+        """
+        term, total = self.terms[0], 0.0
+        if term.groups or term.n > 100 * PRIOR_SAMPLES:
+            return total
+        for moment, slope in gradient.items():
+            if moment.kind == "variance":
+                variance, kurtosis = variance_and_kurtosis(term.deviations(FINE, moment.response))
+                size = slope * self.signed_weights(0, moment)[FINE] * variance
+                total += size * size * max(NORMAL_KURTOSIS - kurtosis, 0)
+        return total * PRIOR_SAMPLES / (term.n * (term.n + PRIOR_SAMPLES))
 
     def _bias(self, gradient: Gradient) -> float:
         """What dividing by n - 1 adds to the variance of stratified samples."""

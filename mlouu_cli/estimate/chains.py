@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from itertools import combinations
 
 from mlouu_cli.estimate.limits import MIN_SAMPLES
 from mlouu_cli.estimate.samples import Request, SampleSet
@@ -29,15 +30,14 @@ GAIN = 1.02
 
 def probes(samples: SampleSet, room: float) -> list[Request]:
     """Simulations, for at most `room`, that show how every two levels correlate."""
-    levels, count = samples.levels, PROBE_SAMPLES
-    while count >= 10:
-        requests = [
-            Request(fine, (coarse,), start, stop)
-            for place, fine in enumerate(levels)
-            for coarse in levels[:place]
-            for start, stop in [(samples.held(fine, coarse), min(samples.held(fine, fine), count))]
-            if stop >= max(2 * start, 1)
-        ]
+    count = PROBE_SAMPLES
+    while count >= 2 * MIN_SAMPLES:
+        requests = []
+        for coarse, fine in combinations(samples.levels, 2):
+            start, stop = samples.held(fine, coarse), min(samples.held(fine, fine), count)
+            # Less than twice the points would hardly change the correlation.
+            if stop >= max(2 * start, 1):
+                requests.append(Request(fine, (coarse,), start, stop))
         if samples.price(requests) <= room:
             return requests
         count //= 2

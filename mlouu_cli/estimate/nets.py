@@ -16,7 +16,7 @@ TREND_FREEDOM = 9
 """The degrees of freedom that the trend of the smaller blocks counts for."""
 RATES = (1.0, 3.0)
 """v(b) falls like b^-rate: 1 for random points, 3 for a smooth function of few variables."""
-QUICKENING = 0.5
+QUICKENING = 0.35
 """A rate above 1 goes on rising as blocks grow: by this share of its excess per doubling."""
 
 

@@ -93,14 +93,22 @@ class Planner:
         if floors @ costs > budget:
             floors = held
         plan = Plan(analysis.chain, ahead, self._aims(ahead), costs, floors, budget)
-        for turn in range(REFITS if analysis.weighted else 0):
-            # Weights fitted to equal counts lean little on the coarse levels, and would keep
-            # them small. So the first turn supposes at least equal spending on each.
-            counts = plan.counts
-            sizes = counts if turn else np.maximum(counts, counts[-1] * costs[-1] / costs)
-            ahead = self.forecast(analysis.anticipating(ahead.shrinkage(sizes)))
-            plan = replace(plan, ahead=ahead, bounds=self._aims(ahead))
+        if analysis.weighted:
+            plan = self._refit(analysis, plan)
         return plan.insured() if self.guarded and not ahead.groups else plan
+
+    def _refit(self, analysis: Analysis, first: Plan) -> Plan:
+        """The plan under the weights that its own counts will bring."""
+        plan, costs = first, first.costs
+        # Weights fitted to equal counts lean little on the coarse levels, and would keep them
+        # small. So the first turn supposes at least equal spending on each.
+        sizes = np.maximum(plan.counts, plan.counts[-1] * costs[-1] / costs)
+        for _ in range(REFITS):
+            ahead = self.forecast(analysis.anticipating(plan.ahead.shrinkage(sizes)))
+            plan = replace(plan, ahead=ahead, bounds=self._aims(ahead))
+            sizes = plan.counts
+        # Without new samples the weights stay as they are, and so does the first plan.
+        return first if (sizes == plan.ahead.counts).all() else plan
 
     def price(self, plan: Plan) -> float:
         """What carrying it out would still cost."""

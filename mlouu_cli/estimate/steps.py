@@ -76,11 +76,8 @@ def _cautious(wanted: np.ndarray, ahead: Forecast) -> np.ndarray:
 
 def refuse_excess(samples: SampleSet, plan: Plan, step: np.ndarray) -> None:
     """Raise if the plan is past the limit on samples, as soon as that is clear."""
-    limit, wanted, held = (
-        sample_limit(len(samples.setting.responses)),
-        plan.counts,
-        plan.ahead.counts,
-    )
+    limit = sample_limit(len(samples.setting.responses))
+    wanted, held = plan.counts, plan.ahead.counts
     total = least = wanted.sum()
     if plan.ahead.groups:
         # Even points may yet converge faster than they have so far.

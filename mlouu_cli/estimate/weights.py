@@ -19,6 +19,8 @@ FIT_BLOCKS = 32
 """Sobol points are fitted by the means of about so many blocks, which vary as the whole does."""
 EVIDENCE = 2.0
 """Times the control's kurtosis: the squared standard errors by which a slope must differ from 1."""
+GROUPED_GAIN = 0.3
+"""A few groups give variances too rough to show a smaller gain. Twice this one is believed."""
 _RIDGE = 1e-9
 
 
@@ -87,7 +89,7 @@ def _regress(
     return slope + (1 - slope) * doubt, residual / total * (len(fold) / count)
 
 
-def fit_weights(covariances: Sequence[np.ndarray]) -> np.ndarray:
+def fit_weights(covariances: Sequence[np.ndarray], grouped: bool) -> np.ndarray:
     """(terms, folds) the b that minimise sum_l (b_l, -b_l-1) S_l (b_l, -b_l-1)'.
 
     The normal equations are tridiagonal. A slight pull towards 1 settles the weight of a level
@@ -104,4 +106,15 @@ def fit_weights(covariances: Sequence[np.ndarray]) -> np.ndarray:
     right = np.tile(ridge, (FOLDS, 1))
     right[:, -1] += s[:, -1, 0, 1]
     weights = np.linalg.solve(matrix, right[..., None])[..., 0]
-    return np.vstack([weights.T, np.ones(FOLDS)])
+    best = np.vstack([weights.T, np.ones(FOLDS)])
+    if not grouped:
+        return best
+    plain, weighted = _variances(s, np.ones_like(best)), _variances(s, best)
+    gain = np.divide(plain - weighted, plain, out=np.zeros(FOLDS), where=plain > 0)
+    return 1 + (best - 1) * np.clip(gain / GROUPED_GAIN - 1, 0, 1)
+
+
+def _variances(s: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(folds,) of the estimate; s is (folds, terms, 2, 2) and weights (terms, folds)."""
+    signed = np.stack([weights.T, -np.roll(weights.T, 1, axis=1)], axis=-1)
+    return np.einsum("fti,ftij,ftj->f", signed, s, signed)
