@@ -78,7 +78,7 @@ def draw(traces: dict[str, dict[str, list]]) -> Figure:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=9, help="runs per problem and scheme")
+    parser.add_argument("--seeds", type=int, default=5, help="runs per problem and scheme")
     parser.add_argument("--replot", action="store_true", help="draw the last runs again")
     arguments = parser.parse_args()
     OUT.mkdir(exist_ok=True)

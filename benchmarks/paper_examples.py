@@ -30,7 +30,7 @@ class Example:
     allowance: float
     """How far above the optimum the true objective may end."""
     penalty: float
-    """About twice the active constraint's multiplier, or more: what a violation adds to an error."""
+    """What a violation adds to an error: at least about twice the multiplier."""
 
     def run(self, seed: int, scheme: str = ADAPTIVE) -> Any:
         source = EXAMPLES / self.deck

@@ -16,7 +16,14 @@ from mlouu_cli.optimize.adaptive.boundary import Accuracy, Effort, Reading, Surv
 from mlouu_cli.optimize.adaptive.method import adaptive_trust_region
 from mlouu_cli.optimize.boundary import Observation, Optimum
 from mlouu_cli.plan.records import Optimization
-from mlouu_cli.study.adaptive_accuracy import accuracy_of, confirmation, cost_cap, tightening
+from mlouu_cli.study.adaptive_accuracy import (
+    Options,
+    accuracy_of,
+    confirmation,
+    cost_cap,
+    tightening,
+    with_sound_pilot,
+)
 from mlouu_cli.study.adaptive_levels import (
     chain_of,
     counted_share,
@@ -52,7 +59,8 @@ class NestedOracle:
         self._entries: dict[Point, Entry] = {}
         self._shown: dict[Point, tuple[bool, float]] = {}
         self._costs = np.ones(len(self._setting.seeds))
-        self._chain = tuple(range(len(self._costs)))
+        self._surveyed: Effort = (1,) * len(self._costs)
+        """The latest survey's effort, whose levels a confirmation uses."""
         self._confirmations = 0
 
     def survey(self, design: np.ndarray) -> Survey | None:
@@ -61,7 +69,7 @@ class NestedOracle:
         if survey is None:
             self._record(design, None, "start", ())
             return None
-        self._costs, self._chain = samples.meter.costs, chain_of(survey.effort)
+        self._costs, self._surveyed = samples.meter.costs, survey.effort
         return survey
 
     def read(
@@ -80,14 +88,13 @@ class NestedOracle:
         analysis = self._analysis(self._samples_at(design), effort)
         prices = self.prices(effort)[list(chain_of(effort))]
         cap = cost_cap(self._options, self._costs)
-        return accuracy_of(analysis, self._options, self._rows, prices, cap, self._factor)
+        return accuracy_of(analysis, self._inner(effort), self._rows, prices, cap, self._factor)
 
     def confirm(self, design: np.ndarray, tight: bool) -> Observation | None:
         self._confirmations += 1
         setting = self._nested.setting((self._confirmations,))
-        sampler = confirmation(
-            self._nested.model.inner, setting, self._chain, self._factor if tight else 1
-        )
+        options, chain = self._inner(self._surveyed), chain_of(self._surveyed)
+        sampler = confirmation(options, setting, chain, self._factor if tight else 1)
         [estimation] = self._nested.run([(design, sampler)])
         estimates = [estimation.estimate(row) for row in self._rows] if estimation else []
         values, errors = _columns(estimates)
@@ -96,6 +103,9 @@ class NestedOracle:
             return None
         self._history.record(design, estimates, "confirm", estimation)
         return Observation(values, errors)
+
+    def _inner(self, effort: Effort) -> Options:
+        return with_sound_pilot(self._options, chain_of(effort), self.prices(effort))
 
     def _samples_at(self, design: np.ndarray) -> SampleSet:
         point = as_point(design)

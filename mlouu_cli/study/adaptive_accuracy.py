@@ -19,10 +19,10 @@ from mlouu_cli.estimate.result import Estimation
 from mlouu_cli.estimate.sampling import sample
 from mlouu_cli.estimate.term import FINE
 from mlouu_cli.optimize.adaptive.boundary import Accuracy
-from mlouu_cli.plan.records import Sampling
 
 Options = SamplingOptions | MultilevelOptions
 
+SOUND_PILOT = 100
 ENOUGH_TO_REFUSE = 2000
 """Samples. Far from the answer, where fewer do, the spread may be much larger than there."""
 
@@ -43,11 +43,27 @@ def cost_cap(options: Options, costs: np.ndarray) -> float:
     return min((options.budget or math.inf) * float(costs[-1]), options.cost_budget or math.inf)
 
 
+def with_sound_pilot(options: Options, chain: Sequence[int], prices: np.ndarray) -> Options:
+    """More pilot samples on the chain's first level, for at most the pilot's own cost again.
+
+    Under a loose tolerance the pilot is the whole confirmation, and twenty samples that happen to
+    miss the tails claim a small error for a small sigma. `prices` has an entry per level.
+    """
+    if isinstance(options, SamplingOptions) or options.relative:
+        return options
+    if options.budget is not None or options.cost_budget is not None:
+        return options
+    pilot, first = list(options.pilot_samples), chain[0]
+    spare = float(prices @ pilot)
+    while pilot[first] < SOUND_PILOT and (price := pilot[first] * prices[first]) <= spare:
+        pilot[first], spare = 2 * pilot[first], spare - price
+    return replace(options, pilot_samples=tuple(pilot))
+
+
 def confirmation(
-    method: Sampling, setting: Setting, chain: tuple[int, ...], factor: int
+    options: Options, setting: Setting, chain: tuple[int, ...], factor: int
 ) -> Sampler[Estimation]:
     """The inner method on the levels of `chain`, with its variance divided by `factor`."""
-    options = method.options
     if isinstance(options, SamplingOptions):
         return sample(replace(options, samples=factor * options.samples), setting)
     if options.tolerance is not None:

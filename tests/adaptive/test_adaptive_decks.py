@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from benchmarks.robust_problem import RobustProblem
 from benchmarks.robust_problems import MODEL_ERRORS
-from mlouu_cli.errors import SimulationError
+from mlouu_cli.errors import SimulationError, UsageError
 
 
 def bowl(x, z, level):
@@ -256,3 +256,19 @@ def test_a_chance_constraint_is_met(levels, limit):
     # The quantile's standard error is 0.0047, and the margin about two of those.
     assert least <= best(results) @ [1, 2] <= least + 0.025
     assert best(results) @ best(results) <= (least + 0.025) ** 2 / 5
+
+
+def test_a_design_variable_may_be_the_mean_of_an_uncertain_one():
+    """With z0 ~ N(x0, 1), mean + 3 sigma of (z0 - 1)^2 is least at x0 = 1."""
+    mapping = "primary_variable_mapping 'z0' 'x1' secondary_variable_mapping 'mean' ''"
+    deck = edited(BOWL, "primary_response_mapping", f"{mapping} primary_response_mapping")
+    results = BOWL.run(1, deck, lambda x, z, level: [(z[0] - 1) ** 2 / 30 + x[1] ** 2])
+    assert results["status"] == "converged"
+    # 0.3 away, the objective is higher by its standard error of 0.015.
+    assert best(results) == pytest.approx([1, 0], abs=0.3)
+
+
+def test_a_tolerance_out_of_reach_is_refused_early():
+    deck = edited(LIMITED, r"convergence_tolerance \S+", "convergence_tolerance 1e-20")
+    with pytest.raises(UsageError, match="Loosen"):
+        LIMITED.run(1, deck)

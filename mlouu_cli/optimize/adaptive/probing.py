@@ -60,7 +60,7 @@ class Prober:
         return False
 
     def adopt(self, outlook: Outlook, reach: float) -> bool:
-        """Moves to a design that reads clearly better than the incumbent, whatever the model says."""
+        """Moves to a design that reads clearly better, whatever the models say."""
         search = self._search
         indices, standings = search.standings(outlook)
         objectives = np.where(np.all(standings[:, 1:] <= 0, axis=1), standings[:, 0], np.inf)

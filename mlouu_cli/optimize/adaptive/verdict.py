@@ -28,7 +28,7 @@ _LINEAR = "The linear constraints and the bounds leave no feasible design."
 
 def caveats(search: Search, confirmations: int) -> Iterator[str]:
     if search.wall and search.outlook and search.wall.stops(search.outlook.proposal.step):
-        yield "The answer borders on designs at which the simulator fails; better ones may lie there."
+        yield "The answer borders on designs at which the simulator fails, which may be better."
     if confirmations > 2:
         yield f"{confirmations} confirmations were needed, so the last may flatter the constraints."
 
