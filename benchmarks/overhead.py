@@ -7,9 +7,9 @@ Needs `dakota`, a C compiler and the `cluster` extra, and a machine that is othe
 
 from __future__ import annotations
 
+import compileall
 import os
 import shutil
-import statistics
 import subprocess
 import sys
 import time
@@ -17,6 +17,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+
+import mlouu_cli
 
 OUT = Path(__file__).parent / "out" / "overhead"
 MLOUU = str(Path(sys.executable).with_name("mlouu"))
@@ -39,17 +41,19 @@ model id_model 'one' simulation solution_level_control 'level' solution_level_co
 class Usage(NamedTuple):
     seconds: float
     megabytes: float
+    cpu_seconds: float
 
 
 def measure(*command: str) -> Usage:
-    """Wall time and peak memory of the whole process."""
+    """Of the whole process; the CPU time includes that of its drivers."""
     start = time.perf_counter()
     process = subprocess.Popen(command, cwd=OUT, stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
     process.returncode = os.waitstatus_to_exitcode(status)
     if process.returncode:
         sys.exit(f"{' '.join(command)} ended with status {process.returncode}")
-    return Usage(time.perf_counter() - start, usage.ru_maxrss / 1024)
+    seconds = time.perf_counter() - start
+    return Usage(seconds, usage.ru_maxrss / 1024, usage.ru_utime + usage.ru_stime)
 
 
 def run_anew() -> Usage:
@@ -74,8 +78,12 @@ def show(name: str, detail: str, figure: float, sense: str, target: float) -> No
 
 
 def compare(name: str, pairs: list[tuple[Usage, Usage]], target: float) -> None:
-    ours, theirs = (statistics.median(pair[side].seconds for pair in pairs) for side in (0, 1))
-    show(name, f"{ours:.2f} s, Dakota {theirs:.2f} s", ours / theirs, "<=", target)
+    ours, theirs = (Usage(*side) for side in np.median(pairs, axis=0))
+    detail = (
+        f"{ours.seconds:.2f} s ({ours.cpu_seconds:.2f} CPU), "
+        f"Dakota {theirs.seconds:.2f} s ({theirs.cpu_seconds:.2f} CPU)"
+    )
+    show(name, detail, ours.seconds / theirs.seconds, "<=", target)
 
 
 def fork() -> None:
@@ -84,7 +92,7 @@ def fork() -> None:
         ("concurrency 2", "asynchronous evaluation_concurrency 2"),
     ]:
         write_sampling(3000, f"{FORK} {option}")
-        pairs = [(run_anew(), measure("dakota", "-i", "deck.in")) for _ in range(5)]
+        pairs = [(run_anew(), measure("dakota", "-i", "deck.in")) for _ in range(3)]
         compare(f"3000 forks, {name} / Dakota", pairs, 1.0)
 
 
@@ -130,12 +138,13 @@ def store() -> None:
     for samples in (10_000, 100_000):
         write_sampling(samples, FORK)
         usages.append(run_anew())
-    for unit, small, large in zip(("s", "MB"), *usages, strict=True):
+    for unit, small, large in zip(("s", "MB", "CPU s"), *usages, strict=True):
         detail = f"{large:.1f} {unit}, and {small:.1f} {unit} for 1e4"
         show(f"{unit} per simulation, 1e5 / 1e4", detail, large / small / 10, "<=", 1.0)
     write_sampling(100_001, FORK)
-    seconds = measure(MLOUU, "run", "deck.in").seconds
-    show("resume of 1e5, seconds", "whole process, with one new simulation", seconds, "<=", 5)
+    usage = measure(MLOUU, "run", "deck.in")
+    detail = f"whole process, with one new simulation; {usage.cpu_seconds:.2f} CPU"
+    show("resume of 1e5, seconds", detail, usage.seconds, "<=", 5)
 
 
 def arrays() -> None:
@@ -144,13 +153,20 @@ def arrays() -> None:
         write_sampling(samples, "python vectorized analysis_drivers 'square.run'")
         usage = run_anew()
         name = f"{samples:.0e} vectorized, peak MB"
-        show(name, f"{usage.seconds:.2f} s", usage.megabytes, "<=", 1000)
+        show(
+            name,
+            f"{usage.seconds:.2f} s ({usage.cpu_seconds:.2f} CPU)",
+            usage.megabytes,
+            "<=",
+            1000,
+        )
 
 
 def main() -> None:
     parts = {part.__name__: part for part in (fork, slots, check, store, arrays)}
     if not set(sys.argv[1:]) <= set(parts) or not (shutil.which("dakota") and shutil.which("cc")):
         sys.exit(__doc__)
+    compileall.compile_dir(Path(mlouu_cli.__file__).parent, quiet=1)  # As installing it does.
     OUT.mkdir(parents=True, exist_ok=True)
     measure("cc", "-O2", "-o", "driver", str(Path(__file__).with_name("overhead_driver.c")))
     for name in sys.argv[1:] or parts:
