@@ -52,11 +52,6 @@ class Analysis:
             bias = self._bias(linear.gradient)
         return Estimate(linear.value, math.hypot(error, linear.unseen, bias))
 
-    def contributions(self, row: Row) -> np.ndarray:
-        """(terms,) how the unweighted estimate changes as each term joins those before it."""
-        heads = (Analysis(self.terms[: t + 1]) for t in range(len(self.terms)))
-        return np.diff([head.linearise(row).value for head in heads], prepend=0.0)
-
     def influence(self, row: Row) -> list[np.ndarray]:
         """Per term, (k,) centred values u of its independent units: Var = u.u / (k (k - 1)).
 

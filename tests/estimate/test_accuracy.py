@@ -86,4 +86,3 @@ def test_influence_values_give_the_variance_of_a_difference_between_designs():
     units = [u - v for u, v in zip(a.influence(ROBUST), b.influence(ROBUST), strict=True)]
     error = np.sqrt(sum(u.var(ddof=1) / len(u) for u in units))
     assert error == pytest.approx(0.1 * a.estimate(ROBUST).std_error, rel=0.05)
-    assert a.contributions(ROBUST).sum() == pytest.approx(a.estimate(ROBUST).value)

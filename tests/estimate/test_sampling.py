@@ -99,3 +99,9 @@ def test_one_sample_has_a_mean_and_no_error():
 def test_too_many_samples_are_refused():
     with pytest.raises(UsageError, match="limit of 100,000,000"):
         run(LOGNORMAL, 10**9)
+
+
+def test_a_small_sample_without_tails_does_not_claim_a_small_error():
+    # Two equally frequent values have the least kurtosis, 1, and to first order no error in sigma.
+    problem = Problem(lambda _, u: (-1.0) ** np.arange(len(u)), (1.0,), 1)
+    assert run(problem, 20).estimate(SIGMA).std_error > 0.5 / math.sqrt(2 * 20)
