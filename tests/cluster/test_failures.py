@@ -27,7 +27,7 @@ MODES = pytest.mark.parametrize(
 
 
 def fail_at_2_times(folder, times):
-    count = f'$(grep -c " 2.0" "{folder}/cal""ls")'
+    count = f'$(grep -cF " 2.0" "{folder}/cal""ls")'
     return f"case $x in 2.0*) [ {count} -gt {times} ] || answer=FAIL ;; esac"
 
 
