@@ -9,7 +9,7 @@ HERE = Path(__file__).resolve().parent
 
 def evaluate(parameters: dict) -> dict:
     # The variables arrive by kind: continuous, integer, string and real from a set.
-    values = {}
+    values: dict = {}
     for kind in ("cv", "div", "dsv", "drv"):
         values.update(zip(parameters[f"{kind}_labels"], parameters[kind], strict=True))
 

@@ -79,6 +79,8 @@ def _add_verdict(section: Section, record: Record) -> None:
             "samples and may be optimistic."
         )
     chance = number(best["feasibility_probability"], 3)
+    if chance == "1" and any(estimate["std_error"] for estimate in best["responses"].values()):
+        chance = "above 0.999"
     odds = f"The probability that it meets the constraints is {chance}."
     if not best["feasible"]:
         section.alerts.append(f"The design is NOT shown to be feasible. {odds}")

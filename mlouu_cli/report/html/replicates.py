@@ -48,9 +48,7 @@ def replicates_answer(record: Record) -> Section:
             Table("", ("Quantity", "mean", "spread", "claimed error", "ratio"), rows)
         )
     if doubtful := sum(not run["best"]["feasible"] for run in runs if "best" in run):
-        section.alerts.append(
-            f"{doubtful} of the designs found are NOT shown to be feasible."
-        )
+        section.alerts.append(f"{doubtful} of the designs found are NOT shown to be feasible.")
     section.tables.append(_runs_table(section.first(runs, "replicates", MAX_ROWS)))
     return section
 
