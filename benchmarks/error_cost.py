@@ -1,4 +1,4 @@
-"""Error against cost for three schemes: python -m benchmarks.error_cost [--seeds N] [--replot]
+"""Error against cost for three schemes: python -m benchmarks.error_cost [--replot]
 
 Writes benchmarks/out/error-cost.svg, of which docs/benchmarks/ holds a copy.
 """
@@ -22,6 +22,7 @@ LABELS = {
     PAPER: "snowpac, multilevel (the paper's scheme)",
     ADAPTIVE: ADAPTIVE,
 }
+SEEDS = {MONTE_CARLO: range(1, 10), PAPER: range(1, 10), ADAPTIVE: range(1, 26)}
 FLOOR = 1 / 300
 """Of the allowance. Smaller errors are drawn at this height."""
 
@@ -58,16 +59,19 @@ def draw(traces: dict[str, dict[str, list]]) -> Figure:
     figure = Figure(figsize=(9.6, 3.5), layout="constrained", facecolor="white")
     for example, axes in zip(PAPER_EXAMPLES, figure.subplots(1, 3, sharex=True), strict=True):
         floor = FLOOR * example.allowance
-        axes.axhspan(floor / 5, example.allowance, color="#E8F1E8", lw=0, label="within tolerance")
+        axes.axhspan(floor / 7, example.allowance, color="#E8F1E8", lw=0, label="within tolerance")
         for scheme, colour in COLOURS.items():
             costs, errors = median_curve(traces[example.name][scheme])
             errors = np.maximum(errors, floor)
             axes.loglog(costs, errors, color=colour, drawstyle="steps-post", label=LABELS[scheme])
             axes.plot(costs[-1], errors[-1], "o", color=colour)
-            end, style = (costs[-1], errors[-1]), {"color": colour, "ha": "center", "va": "top"}
-            axes.annotate(f"{costs[-1]:,.0f}", end, (0, -6), textcoords="offset points", **style)
-        axes.set(title=example.name, xlim=(8, 1e6), ylim=(floor / 5, None))
+            end, style = (costs[-1], errors[-1]), {"color": colour, "va": "top"}
+            shift, style["ha"] = (-3, "left") if scheme == MONTE_CARLO else (5, "right")
+            text = f"{costs[-1]:,.0f}"
+            axes.annotate(text, end, (shift, -6), textcoords="offset points", **style)
+        axes.set(title=example.name, xlim=(8, 6e6), ylim=(floor / 7, None))
         axes.spines[["top", "right"]].set_visible(False)
+        axes.set_xticks(10.0 ** np.arange(1, 7))
         axes.minorticks_off()
     figure.axes[0].set_ylabel("true error of the objective")
     figure.axes[1].set_xlabel("cost, in finest-level simulations")
@@ -78,14 +82,16 @@ def draw(traces: dict[str, dict[str, list]]) -> Figure:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=5, help="runs per problem and scheme")
     parser.add_argument("--replot", action="store_true", help="draw the last runs again")
     arguments = parser.parse_args()
     OUT.mkdir(exist_ok=True)
-    saved, seeds = OUT / "error-cost.json", range(1, arguments.seeds + 1)
+    saved = OUT / "error-cost.json"
     if not arguments.replot:
         runs = {
-            example.name: {scheme: [trace(example, scheme, s) for s in seeds] for scheme in COLOURS}
+            example.name: {
+                scheme: [trace(example, scheme, s) for s in seeds]
+                for scheme, seeds in SEEDS.items()
+            }
             for example in PAPER_EXAMPLES
         }
         saved.write_text(json.dumps(runs))
@@ -93,10 +99,8 @@ def main() -> None:
     for name, schemes in traces.items():
         for scheme, runs in schemes.items():
             cost, error = (np.median([run[key][-1] for run in runs]) for key in ("costs", "errors"))
-            designs, good = (
-                np.median([run["designs"] for run in runs]),
-                sum(r["good"] for r in runs),
-            )
+            designs = np.median([run["designs"] for run in runs])
+            good = sum(run["good"] for run in runs)
             print(
                 f"{name:11} {scheme:22} median cost {cost:7.0f}, {designs:.0f} designs, "
                 f"error {error:.2g}, good {good}/{len(runs)}"

@@ -15,7 +15,7 @@ from benchmarks.design_problems import PROBLEMS
 from mlouu_cli import run_deck
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
-ADAPTIVE, PAPER, MONTE_CARLO = SCHEMES = "adaptive_trust_region", "Paper's scheme", "Monte Carlo"
+ADAPTIVE, PAPER, MONTE_CARLO = "adaptive_trust_region", "Paper's scheme", "Monte Carlo"
 
 
 @dataclass(frozen=True)
