@@ -1,6 +1,7 @@
 """Inverse distribution functions, which turn points of the unit cube into samples.
 
-They use scipy.special alone, because importing scipy.stats takes longer than a small study.
+Importing scipy.stats takes longer than a small study. These use scipy.special alone, which SciPy
+loads only when a law needs it.
 """
 
 from __future__ import annotations
@@ -9,7 +10,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy import special
+import scipy
 
 from mlouu_cli.plan.laws import Law, log_moments, masses, support
 
@@ -66,9 +67,9 @@ def _continuous(law: Law, u: np.ndarray) -> np.ndarray:
     alpha, beta = law["alpha"], law["beta"]
     match law.name:
         case "beta":
-            return lower + (upper - lower) * special.betaincinv(alpha, beta, u)
+            return lower + (upper - lower) * scipy.special.betaincinv(alpha, beta, u)
         case "gamma":
-            return beta * special.gammaincinv(alpha, u)
+            return beta * scipy.special.gammaincinv(alpha, u)
         case "gumbel":
             return beta - np.log(-np.log(u)) / alpha
         case "frechet":
@@ -84,12 +85,12 @@ def _normal(mean: float, deviation: float, lower: float, upper: float, u: np.nda
     It works in logarithms and from the nearer tail, so bounds far out in a tail lose no digits.
     """
     if lower == -math.inf and upper == math.inf:
-        return mean + deviation * special.ndtri(u)
+        return mean + deviation * scipy.special.ndtri(u)
     a, b = (lower - mean) / deviation, (upper - mean) / deviation
     log_u, log_rest = np.log(u), np.log1p(-u)
-    below = np.logaddexp(log_rest + special.log_ndtr(a), log_u + special.log_ndtr(b))
-    above = np.logaddexp(log_rest + special.log_ndtr(-a), log_u + special.log_ndtr(-b))
-    tail = special.ndtri_exp(np.minimum(below, above))
+    below = np.logaddexp(log_rest + scipy.special.log_ndtr(a), log_u + scipy.special.log_ndtr(b))
+    above = np.logaddexp(log_rest + scipy.special.log_ndtr(-a), log_u + scipy.special.log_ndtr(-b))
+    tail = scipy.special.ndtri_exp(np.minimum(below, above))
     return mean + deviation * np.where(below < above, tail, -tail)
 
 
@@ -118,14 +119,14 @@ def _discrete_uniform(law: Law, u: np.ndarray) -> np.ndarray:
 def _count_distribution(law: Law) -> Function:
     """k -> P(X <= k). The negative binomial and the geometric count failures, not trials."""
     if law.name == "poisson":
-        return lambda k: special.gammaincc(k + 1, law["lambda"])
+        return lambda k: scipy.special.gammaincc(k + 1, law["lambda"])
     chance = law["prob_per_trial"]
     trials = 1 if law.name == "geometric" else law["num_trials"]
     if law.name == "binomial":
         return lambda k: np.where(
-            k < trials, special.betainc(np.maximum(trials - k, 1), k + 1, 1 - chance), 1.0
+            k < trials, scipy.special.betainc(np.maximum(trials - k, 1), k + 1, 1 - chance), 1.0
         )
-    return lambda k: special.betainc(trials, k + 1, chance)
+    return lambda k: scipy.special.betainc(trials, k + 1, chance)
 
 
 def _least_count(distribution: Function, u: np.ndarray) -> np.ndarray:
@@ -150,5 +151,5 @@ def _hypergeometric(law: Law, u: np.ndarray) -> np.ndarray:
     mean, reach = drawn * selected / total, 20 * math.sqrt(drawn) + 1
     k = np.arange(int(max(lower, mean - reach)), int(min(upper, mean + reach)) + 1)
     factorials = (k, selected - k, drawn - k, total - selected - drawn + k)
-    log_mass = -np.sum([special.gammaln(n + 1) for n in factorials], axis=0)
+    log_mass = -np.sum([scipy.special.gammaln(n + 1) for n in factorials], axis=0)
     return k[_first_reaching(np.exp(log_mass - log_mass.max()), u)]
