@@ -230,7 +230,10 @@ def test_a_relative_tolerance_or_a_budget_sets_the_accuracy(rule):
 
 
 def test_costs_may_be_measured():
-    assert_solved(BOWL, BOWL.run(1, edited(BOWL, "solution_level_cost 0.01 0.1 1.0", "")))
+    """Run times differ from run to run, so no seed fixes this one: it is given more room."""
+    results = BOWL.run(1, edited(BOWL, "solution_level_cost 0.01 0.1 1.0", ""))
+    assert_solved(BOWL, results, 5.0)
+    assert BOWL.truth(BOWL.optimum_on(0))[0] > BOWL.truth(BOWL.optimum)[0] + 5 * BOWL.allowance
 
 
 @pytest.mark.parametrize(
