@@ -32,7 +32,7 @@ def _optimize(
     method: Optimization, history: History, designs: Designs, seed: np.random.SeedSequence
 ) -> Optimum:
     if method.name == "adaptive_trust_region":
-        from mlouu_cli.study.adaptive import run_adaptive
+        from mlouu_cli.study.adaptive.run import run_adaptive
 
         assert designs.nested is not None
         return run_adaptive(method, designs.nested, history, seed)

@@ -27,9 +27,14 @@ def run_study(
     A study is a function of its seeds and its simulations' results. It therefore resumes by
     starting over, with the store answering for every simulation that had finished.
     """
-    simulator = Simulator(
-        store, findings.plan.folder, jobs=jobs, suffix=suffix, on_progress=lambda: emit(Progress())
-    )
+    waits = {""}
+
+    def report() -> None:
+        # A new reason to wait, such as a batch queue, is worth a line in a log.
+        emit(Progress(milestone=simulator.tally.waiting not in waits))
+        waits.add(simulator.tally.waiting)
+
+    simulator = Simulator(store, findings.plan.folder, jobs=jobs, suffix=suffix, on_progress=report)
     findings.ledger.tally = simulator.tally
     try:
         with simulator:

@@ -16,7 +16,7 @@ from mlouu_cli.optimize.adaptive.boundary import Accuracy, Effort, Reading, Surv
 from mlouu_cli.optimize.adaptive.method import adaptive_trust_region
 from mlouu_cli.optimize.boundary import Observation, Optimum
 from mlouu_cli.plan.records import Optimization
-from mlouu_cli.study.adaptive_accuracy import (
+from mlouu_cli.study.adaptive.accuracy import (
     Options,
     accuracy_of,
     confirmation,
@@ -24,7 +24,7 @@ from mlouu_cli.study.adaptive_accuracy import (
     tightening,
     with_sound_pilot,
 )
-from mlouu_cli.study.adaptive_levels import (
+from mlouu_cli.study.adaptive.levels import (
     chain_of,
     counted_share,
     counts_of,

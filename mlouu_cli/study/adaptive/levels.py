@@ -13,7 +13,7 @@ from mlouu_cli.estimate.limits import MIN_PILOT
 from mlouu_cli.estimate.options import MultilevelOptions, Row, SamplingOptions
 from mlouu_cli.estimate.samples import Request, SampleSet
 from mlouu_cli.optimize.adaptive.boundary import Effort, Survey
-from mlouu_cli.study.adaptive_accuracy import cost_cap
+from mlouu_cli.study.adaptive.accuracy import cost_cap
 
 FEWEST = 5
 """Counts are this times a power of two, which keeps the blocks of Latin hypercubes whole."""
