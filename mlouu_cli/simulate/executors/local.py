@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 import threading
+import time
 from queue import SimpleQueue
 
 from mlouu_cli.errors import UsageError
+from mlouu_cli.simulate.children import stop_children
 from mlouu_cli.simulate.executors.crew import Crew
 from mlouu_cli.simulate.executors.work import Deliver, Result, Work, in_python, perform
 from mlouu_cli.simulate.python.modules import forget_modules
 from mlouu_cli.simulate.signals import signals_allowed
 from mlouu_cli.simulate.spec import InterfaceSpec
+
+QUICK_SECONDS = 0.01
+"""Below this, handing a program to a thread and back is a noticeable part of its time."""
 
 
 class LocalExecutor:
@@ -19,6 +24,7 @@ class LocalExecutor:
     def __init__(self) -> None:
         self._limits: dict[InterfaceSpec, int] = {}
         self._slots = 1
+        self._quick = False
         self._crew = Crew()
         self._queue: SimpleQueue[tuple[Work, Deliver] | None] = SimpleQueue()
         self._threads: list[threading.Thread] = []
@@ -36,23 +42,35 @@ class LocalExecutor:
         return ""
 
     def submit(self, work: Work, deliver: Deliver) -> None:
-        interface = work.interface
-        if in_python(interface) and self._limits[interface] == 1 and interface.timeout is None:
+        started = time.monotonic()
+
+        def timed(answer: Result | BaseException) -> None:
+            self._quick = time.monotonic() - started < QUICK_SECONDS
+            deliver(answer)
+
+        if self._runs_here(work.interface):
             with signals_allowed():
                 result = perform(work)
-            deliver(result)
+            timed(result)
             return
         if self._free:
             self._free.pop()
         else:
             self._add_thread()
-        self._queue.put((work, deliver))
+        self._queue.put((work, timed))
 
     def close(self) -> None:
         for _ in self._threads:
             self._queue.put(None)
         self._crew.stop()
+        stop_children([threading.get_ident()])
         forget_modules()
+
+    def _runs_here(self, interface: InterfaceSpec) -> bool:
+        """A thread leaves the caller free to show progress while a program runs."""
+        if in_python(interface):
+            return self._limits[interface] == 1 and interface.timeout is None
+        return self._slots == 1 and self._quick
 
     def _add_thread(self) -> None:
         thread = threading.Thread(target=self._serve, name="mlouu-slot", daemon=True)
