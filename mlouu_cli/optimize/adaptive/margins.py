@@ -34,6 +34,6 @@ def noise_margins(confidence: float, search: np.ndarray, confirmation: np.ndarra
 def exact_margins(slopes: np.ndarray, multipliers: np.ndarray, tolerance: float) -> np.ndarray:
     """(rows,): room for the model's error, so that the last step ends on the right side."""
     least, most = (depth * slopes for depth in EXACT_DEPTHS)
-    price = EXACT_PRICE * tolerance / max(np.count_nonzero(multipliers[1:]), 1)
+    price = EXACT_PRICE * tolerance / max(int(np.count_nonzero(multipliers[1:])), 1)
     affordable = np.divide(price, multipliers, out=most.copy(), where=multipliers * most > price)
     return np.maximum(affordable, least)
