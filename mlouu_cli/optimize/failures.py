@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import nnls
 from scipy.spatial.distance import cdist
 
 from mlouu_cli.optimize.space import Region, Space
+from mlouu_cli.optimize.walls import wall_between
 
 MOST_HALVINGS = 8
 WINDOWS = (30.0, 6.0, 1.5)
@@ -17,24 +16,14 @@ WINDOWS = (30.0, 6.0, 1.5)
 
 
 def behind_wall(region: Region, worked: np.ndarray, failed: np.ndarray) -> Region:
-    """The part of `region` on this side of a plane that parts the offsets (k, n) of each kind.
-
-    The plane lies midway, so each trial on it halves the doubt about where failures begin.
-    """
+    """The part of `region` on this side of a wall between the offsets (k, n) of each kind."""
     near_worked, near_failed = (np.linalg.norm(x, axis=1) / region.radius for x in (worked, failed))
     for window in WINDOWS:
         good, bad = worked[near_worked <= window], failed[near_failed <= window]
         if not len(bad):
             return region
-        normal = _gap(good / region.radius, bad / region.radius)
-        inside, outside = np.max(good @ normal), np.min(bad @ normal)
-        if inside < outside:
-            length = np.linalg.norm(normal)
-            return replace(
-                region,
-                normals=np.vstack([region.normals, normal / length]),
-                room=np.append(region.room, (inside + outside) / 2 / length),
-            )
+        if wall := wall_between(good, bad, region.radius):
+            return wall.confine(region)
     return region.avoiding(bad[-1:])
 
 
@@ -44,16 +33,6 @@ def clear_of_failures(steps: np.ndarray, worked: np.ndarray, failed: np.ndarray)
         risky = 2 * cdist(steps, worked).min(axis=1) > cdist(steps, failed).min(axis=1)
         steps = np.where(risky[:, None], steps / 2, steps)
     return steps
-
-
-def _gap(good: np.ndarray, bad: np.ndarray) -> np.ndarray:
-    """The shortest vector from the convex hull of `good` to that of `bad`."""
-    points = np.vstack([-good, bad])
-    is_bad = np.arange(len(points)) >= len(good)
-    # Two heavy rows make the weights of each kind sum to 1.
-    sums = 1e3 * np.array([is_bad, ~is_bad])
-    target = np.append(np.zeros(points.shape[1]), [1e3, 1e3])
-    return nnls(np.vstack([points.T, sums]), target, maxiter=50 * len(points))[0] @ points
 
 
 def rescue_points(space: Space, radius: float) -> Iterator[np.ndarray]:

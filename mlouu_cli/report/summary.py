@@ -54,11 +54,7 @@ class _Page:
         rows = [(name, goal, self._estimate(best["responses"][name])) for name, goal in goals]
         self._table(["Response", "goal", "estimate"], rows, left=2)
         if record["constraints"] or not best["feasible"]:
-            verdict = Text("Feasible", "green") if best["feasible"] else Text("NOT feasible", "red")
-            chance = number(best["feasibility_probability"], 3)
-            self._console.print(
-                verdict.append(f" (probability of feasibility {chance})", "default")
-            )
+            self._console.print(_feasibility(best))
 
     def points(self, history: Sequence[Record]) -> None:
         variables = list(history[0]["variables"])
@@ -167,3 +163,12 @@ class _Page:
         if table.row_count:
             self._console.print()
             self._console.print(table)
+
+
+def _feasibility(best: Record) -> Text:
+    chance = best["feasibility_probability"]
+    if best["feasible"]:
+        verdict = Text("Feasible", "green")
+    else:
+        verdict = Text("NOT shown to be feasible" if chance >= 0.5 else "NOT feasible", "red")
+    return verdict.append(f" (probability of feasibility {number(chance, 3)})", "default")

@@ -12,13 +12,14 @@ from mlouu_cli.optimize.adaptive.noise import Noise
 from mlouu_cli.optimize.adaptive.outlook import Aim, Local, Outlook
 from mlouu_cli.optimize.adaptive.regression import fit
 from mlouu_cli.optimize.adaptive.stencils import twin_step, worth_topping_up
-from mlouu_cli.optimize.adaptive.wall import Wall, find_wall
+from mlouu_cli.optimize.adaptive.wall import find_wall
 from mlouu_cli.optimize.boundary import Observation, Observe, Step
 from mlouu_cli.optimize.geometry import geometry_steps
 from mlouu_cli.optimize.limits import Limits, row_scales
 from mlouu_cli.optimize.options import TrustRegionOptions
 from mlouu_cli.optimize.radius import agreement, next_radius
 from mlouu_cli.optimize.space import Region
+from mlouu_cli.optimize.walls import Wall
 
 MOST_POINTS = 140
 """In one model, whose cost is cubic in them."""
