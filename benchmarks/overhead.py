@@ -1,6 +1,6 @@
 """What mlouu adds to a study's time and memory, beside real Dakota.
 
-    python -m benchmarks.overhead [fork] [slots] [check] [store] [arrays]
+    python -m benchmarks.overhead [fork] [floor] [slots] [check] [store] [arrays]
 
 Needs `dakota`, a C compiler and the `cluster` extra, and a machine that is otherwise idle.
 """
@@ -96,6 +96,15 @@ def fork() -> None:
         compare(f"3000 forks, {name} / Dakota", pairs, 1.0)
 
 
+def floor() -> None:
+    """What Python needs with none of mlouu: the driver alone, then with a commit per result."""
+    write_sampling(3000, FORK)
+    bare = sys.executable, str(Path(__file__).with_name("overhead_floor.py"))
+    for name, words in [("bare loop", ()), ("bare loop with NumPy and SQLite", ("store",))]:
+        pairs = [(measure(*bare, *words), measure("dakota", "-i", "deck.in")) for _ in range(3)]
+        compare(f"{name} / Dakota", pairs, 1.0)
+
+
 def check() -> None:
     write_levels(FORK)
     commands = (MLOUU, "check", "deck.in"), ("dakota", "-check", "-i", "deck.in")
@@ -163,7 +172,7 @@ def arrays() -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (fork, slots, check, store, arrays)}
+    parts = {part.__name__: part for part in (fork, floor, slots, check, store, arrays)}
     if not set(sys.argv[1:]) <= set(parts) or not (shutil.which("dakota") and shutil.which("cc")):
         sys.exit(__doc__)
     compileall.compile_dir(Path(mlouu_cli.__file__).parent, quiet=1)  # As installing it does.

@@ -12,10 +12,15 @@ DISAGREEMENT = 3.5
 """Earlier knowledge that is this many standard errors from the new evaluations is dropped."""
 
 
-def confirm(search: Search, inflation: np.ndarray | float = 1.0) -> Observation | None:
+def confirm(
+    search: Search,
+    inflation: np.ndarray | float = 1.0,
+    earlier: dict[int, tuple[float, float]] | None = None,
+) -> Observation | None:
     """The mean of new, independent evaluations of the centre. None if there can be none.
 
     `inflation` (outputs,) is the factor by which their standard errors are known to fall short.
+    `earlier` is pooled with them. No amount of averaging removes a bias, so that is added last.
     """
     evaluations = search.evaluations
     count = min(evaluations.confirmations, evaluations.budget - evaluations.used)
@@ -31,7 +36,8 @@ def confirm(search: Search, inflation: np.ndarray | float = 1.0) -> Observation 
             freedom * scatter > chdtri(freedom, 0.01) * variances, scatter, variances
         )
     mean = values[0] + np.mean(values - values[0], axis=0)
-    return Observation(mean, np.sqrt(variances / len(found)))
+    both = pooled(Observation(mean, np.sqrt(variances / len(found))), earlier or {})
+    return Observation(both.values, np.hypot(both.std_errors, search.bias * np.sqrt(variances)))
 
 
 def pooled(fresh: Observation, earlier: dict[int, tuple[float, float]]) -> Observation:

@@ -27,6 +27,8 @@ class Problem:
     """Per variable, whether steps are taken in its logarithm. Empty: for none."""
     common_samples: bool = False
     """All designs get the same samples, so their errors are alike rather than independent."""
+    bias: float = 0.0
+    """The share of its standard error by which every evaluation may be off the same way."""
 
 
 @dataclass(frozen=True)

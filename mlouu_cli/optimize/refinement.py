@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from mlouu_cli.optimize.boundary import Observation
-from mlouu_cli.optimize.confirmation import confirm, pooled
+from mlouu_cli.optimize.confirmation import confirm
 from mlouu_cli.optimize.doubt import Doubt, assess
 from mlouu_cli.optimize.exploration import Interest, candidate_steps, most_informative
 from mlouu_cli.optimize.failures import clear_of_failures
@@ -46,8 +46,9 @@ class Refinement:
     def __init__(self, search: Search, common: bool, random: np.random.Generator) -> None:
         self._search = search
         self._random = random
+        confidence = search.options.feasibility_confidence
         self._smoothing = Smoothing(
-            search.evaluations, search.limits, search.options.feasibility_confidence, common
+            search.evaluations, search.limits, confidence, common, search.bias
         )
         search.surrogate = self._smoothing
         self._precision = COMMON if common else FRESH
@@ -87,8 +88,7 @@ class Refinement:
             luck = min(self._smoothing.optimism.get(row, 0.0), fit.error)
             if row and (luck or output not in earlier):
                 earlier[output] = (fit.value + limits.signs[row] * luck, fit.error)
-        fresh = confirm(search, inflation)
-        return fresh and pooled(fresh, earlier)
+        return confirm(search, inflation, earlier)
 
     def retreat(self) -> bool:
         """One more step, if the models see a feasible design and limits allow. True if it moved."""

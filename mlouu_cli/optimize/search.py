@@ -61,6 +61,7 @@ class Search:
         self, problem: Problem, options: TrustRegionOptions, evaluate: Evaluate, observe: Observe
     ) -> None:
         self.options = options
+        self.bias = problem.bias
         self.space = Space(problem)
         self.limits = Limits(problem, options.constraint_tolerance)
         outputs = 1 + len(problem.constraint_upper)

@@ -45,20 +45,20 @@ class Smoothed:
         return self.noise * float(np.sqrt(self.process.covariance[0, 0]))
 
 
-def margin_share(error: float, confirmations: int, confidence: float) -> float:
-    """How far inside a constraint to aim. It and `error` are in units of one evaluation's noise.
+def margin_share(error: float, confirmations: int, confidence: float, bias: float) -> float:
+    """How far inside a constraint to aim. It, `error` and `bias` are in evaluations' noise.
 
     The design must hold with `confidence` once its own evaluation and the confirming ones have cut
     the error to s. They will also move the estimate, by a standard deviation sqrt(error^2 - s^2).
     """
     final = error / np.sqrt(1 + (confirmations + 1) * error**2)
     quantile = ndtri(np.clip(confidence, 1e-12, 1 - 1e-12))
-    return float(quantile * final + CUSHION * np.sqrt(error**2 - final**2))
+    return float(quantile * np.hypot(final, bias) + CUSHION * np.sqrt(error**2 - final**2))
 
 
 class Smoothing:
     def __init__(
-        self, evaluations: Evaluations, limits: Limits, confidence: float, common: bool
+        self, evaluations: Evaluations, limits: Limits, confidence: float, common: bool, bias: float
     ) -> None:
         self.common = common
         self.optimism: dict[int, float] = {}
@@ -66,6 +66,7 @@ class Smoothing:
         self._evaluations = evaluations
         self._limits = limits
         self._confidence = confidence
+        self._bias = bias
         self._exact = Interpolation(evaluations, limits)
         self._hypers: dict[int, list[Hyperparameters]] = {}
         self._tuned_at = 0
@@ -130,7 +131,8 @@ class Smoothing:
         for row, fit in self.rows(centre).items():
             noise, count = fit.noise * fit.inflation, self._evaluations.confirmations
             luck = min(self.optimism.get(row, 0.0), fit.error)
-            wanted[row] = luck + noise * margin_share(fit.error / noise, count, self._confidence)
+            share = margin_share(fit.error / noise, count, self._confidence, self._bias)
+            wanted[row] = luck + noise * share
         return self._limits.margins(wanted)
 
     def _fit(self, centre: int) -> dict[int, Smoothed]:

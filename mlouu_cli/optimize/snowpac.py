@@ -44,7 +44,8 @@ def snowpac(
 def _descend(search: Search, common: bool) -> None:
     """Steps on the values as observed, for as long as the gains stand well clear of the noise."""
     evaluations = search.evaluations
-    margin = margin_share(1.0, evaluations.confirmations, search.options.feasibility_confidence)
+    confidence = search.options.feasibility_confidence
+    margin = margin_share(1.0, evaluations.confirmations, confidence, search.bias)
     observed = Interpolation(evaluations, search.limits, COMMON_NOISE if common else 1.0, margin)
     search.surrogate = observed
     search.start()

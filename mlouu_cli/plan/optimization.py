@@ -7,10 +7,14 @@ from typing import Any
 from mlouu_cli.deck.faults import attempt, need
 from mlouu_cli.deck.tree import Node
 from mlouu_cli.deck.wording import listed
+from mlouu_cli.estimate.options import MultilevelOptions
 from mlouu_cli.optimize.options import Problem, TrustRegionOptions
 from mlouu_cli.plan.design_space import read_linear, read_scaling
 from mlouu_cli.plan.records import Model, NestedModel, Optimization, Variable
 from mlouu_cli.plan.stage import Stage
+
+STOPPING_BIAS = 0.15
+"""In standard errors. Skewed samples that decide their own number are not quite a fair sample."""
 
 
 def optimization_method(stage: Stage, model: Model | None) -> Optimization:
@@ -29,6 +33,7 @@ def optimization_method(stage: Stage, model: Model | None) -> Optimization:
         constraint_lower=responses.lower,
         constraint_upper=responses.upper,
         common_samples=isinstance(model, NestedModel) and model.inner.fixed_seed,
+        bias=_bias(model),
         **need(linear)._asdict(),
         **scaling._asdict(),
     )
@@ -94,3 +99,10 @@ def _options(method: Node) -> TrustRegionOptions:
         constraint_tolerance=method["constraint_tolerance"].setting,
         convergence_tolerance=method["convergence_tolerance"].setting,
     )
+
+
+def _bias(model: Model | None) -> float:
+    """One estimate hardly feels this bias, but the mean of hundreds does."""
+    options = model.inner.options if isinstance(model, NestedModel) else None
+    online = isinstance(options, MultilevelOptions) and options.solution_mode == "online_pilot"
+    return STOPPING_BIAS if online else 0.0

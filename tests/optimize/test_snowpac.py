@@ -105,6 +105,18 @@ def test_confidence_keeps_a_margin_and_the_errors_are_true(common):
     assert abs(np.sqrt(np.mean(z**2)) - 1) < 3.3 / np.sqrt(40)
 
 
+def test_a_bias_that_averaging_cannot_remove_stays_in_the_error_and_the_margin():
+    def understated(x):
+        return [-x[0], x[0] - 1 - 0.3 * 0.1]
+
+    problem = box((0.0,), constraints=1, bias=0.3)
+    for seed in range(3):
+        options = {"feasibility_confidence": 0.95, "max_evaluations": 120}
+        optimum = solve(understated, problem, 0.1, seed=seed, **options).optimum
+        truth, error = optimum.design[0] - 1, optimum.estimate.std_errors[1]
+        assert truth <= 0 and abs(optimum.estimate.values[1] - truth) < 2 * error < 0.08
+
+
 def test_common_samples_converge_quickly_and_closely():
     run = solve(bowl, box((3.0, 3.0), common_samples=True), 0.5)
     assert run.distance(1, -0.5) < 1e-3 and len(run.queries) < 60
