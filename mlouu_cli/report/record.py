@@ -12,6 +12,7 @@ from mlouu_cli.estimate.result import Estimate, Estimation, LevelSummary
 from mlouu_cli.plan.formulas import formula
 from mlouu_cli.plan.records import NestedModel, Optimization, Plan, Sampling
 from mlouu_cli.report.design_record import history_record, optimization_record
+from mlouu_cli.study.blas import NUMPY, BlasThreads
 from mlouu_cli.study.findings import Findings, sampling_method
 from mlouu_cli.study.ledger import Ledger
 from mlouu_cli.version import __version__
@@ -31,7 +32,8 @@ def build_record(findings: Findings) -> Record:
     sampling = sampling_method(method)
     if sampling is not None:
         if findings.estimation is not None:
-            record |= _estimation_record(sampling, findings.estimation)
+            with BlasThreads([NUMPY]).single():  # Estimates are computed as they are asked for.
+                record |= _estimation_record(sampling, findings.estimation)
         record["levels"] = _levels(findings, sampling)
     if sampling is method and findings.estimation is not None:
         record |= _accuracy(findings.estimation, ledger.equivalent_evaluations)

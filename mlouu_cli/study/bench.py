@@ -11,6 +11,7 @@ from mlouu_cli.errors import SimulationError
 from mlouu_cli.estimate.boundary import Outputs
 from mlouu_cli.simulate.block import Block, Outcome
 from mlouu_cli.simulate.simulator import Simulator
+from mlouu_cli.study.blas import BlasThreads
 from mlouu_cli.study.inputs import Columns, level_columns
 from mlouu_cli.study.ledger import Ledger
 
@@ -32,7 +33,8 @@ class Order:
 class Bench:
     """Simulates orders together, and books what they cost."""
 
-    def __init__(self, simulator: Simulator, ledger: Ledger) -> None:
+    def __init__(self, simulator: Simulator, ledger: Ledger, threads: BlasThreads) -> None:
+        self._threads = threads
         self.simulator = simulator
         self.ledger = ledger
         self.model = ledger.model
@@ -46,7 +48,8 @@ class Bench:
 
     def run(self, orders: Sequence[Order]) -> list[Outputs]:
         blocks = [self._block(order, level) for order in orders for level in order.levels]
-        outcomes = iter(self.simulator.run(blocks))
+        with self._threads.usual():
+            outcomes = iter(self.simulator.run(blocks))
         return [self._outputs(order, [next(outcomes) for _ in order.levels]) for order in orders]
 
     def _block(self, order: Order, index: int) -> Block:

@@ -6,6 +6,7 @@ from mlouu_cli.plan.records import Optimization, Sampling
 from mlouu_cli.simulate.simulator import Simulator
 from mlouu_cli.simulate.storage.store import Store
 from mlouu_cli.study.bench import Bench
+from mlouu_cli.study.blas import NUMPY, SCIPY, BlasThreads
 from mlouu_cli.study.designs import Designs
 from mlouu_cli.study.events import Emit, Progress
 from mlouu_cli.study.findings import Findings
@@ -36,9 +37,11 @@ def run_study(
 
     simulator = Simulator(store, findings.plan.folder, jobs=jobs, suffix=suffix, on_progress=report)
     findings.ledger.tally = simulator.tally
+    optimizing = isinstance(findings.plan.method, Optimization)
+    threads = BlasThreads([NUMPY, SCIPY] if optimizing else [NUMPY])
     try:
-        with simulator:
-            _run_method(findings, Bench(simulator, findings.ledger), seeds, emit)
+        with simulator, threads.single():
+            _run_method(findings, Bench(simulator, findings.ledger, threads), seeds, emit)
     finally:
         findings.warnings += simulator.warnings
         if findings.estimation is not None:
