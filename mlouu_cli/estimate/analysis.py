@@ -13,7 +13,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mlouu_cli.estimate.noise import NORMAL_KURTOSIS, Noise, measure_noise, variance_and_kurtosis
+from mlouu_cli.estimate.noise import (
+    NORMAL_KURTOSIS,
+    Noise,
+    measure_noise,
+    no_noise,
+    variance_and_kurtosis,
+)
 from mlouu_cli.estimate.options import Row
 from mlouu_cli.estimate.overflow import silence
 from mlouu_cli.estimate.result import Estimate
@@ -136,6 +142,9 @@ class Analysis:
 
     def _measure(self, row: Row) -> Noise:
         gradient, places = self.linearise(row).gradient, range(len(self.terms))
+        plain = not (self.weighted or self.terms[0].groups)
+        if plain and not any(term.varies[m.response] for term in self.terms for m in gradient):
+            return no_noise(self.terms)
         second = [self._second_order(t, gradient) for t in places]
         second[0] += self._short_tails(gradient)
         return measure_noise(self.terms, (self._sides(t, gradient) for t in places), second)

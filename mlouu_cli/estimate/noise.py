@@ -85,6 +85,13 @@ def measure_noise(
     return noise
 
 
+def no_noise(terms: Sequence[Term]) -> Noise:
+    """What `measure_noise` finds in independent samples of exact responses, without the work."""
+    zeros, ones = np.zeros((5, len(terms))), np.ones((2, len(terms)))
+    freedom = tail_freedom(terms, zeros[0]) if len(terms) > 1 else np.full(1, math.inf)
+    return Noise(zeros[0], zeros[1], zeros[2], zeros[3], ones[0], zeros[4], freedom, ones[1])
+
+
 def tail_freedom(terms: Sequence[Term], kurtosis: np.ndarray) -> np.ndarray:
     """(terms,) 2 n / (kurtosis - 1), at least 2: the degrees of freedom of a sample variance.
 

@@ -54,6 +54,11 @@ class Term:
         return self.groups or self.n
 
     @cached_property
+    def varies(self) -> np.ndarray:
+        """(responses,) whether either side has two different values."""
+        return np.any([side.min(axis=1) != side.max(axis=1) for side in self.values], axis=0)
+
+    @cached_property
     def _group_of(self) -> np.ndarray:
         return (np.arange(self.n) if self.kept is None else self.kept) % self.groups
 

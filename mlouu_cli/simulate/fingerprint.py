@@ -12,7 +12,7 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from mlouu_cli.simulate.sources.digests import file_digest, portable_name
+from mlouu_cli.simulate.sources.digests import file_digest, file_stamp, portable_name
 from mlouu_cli.simulate.sources.search import find_sources
 from mlouu_cli.simulate.sources.written import Watch
 from mlouu_cli.simulate.spec import InterfaceSpec, Signature
@@ -24,6 +24,8 @@ class Coupling:
     def __init__(self, spec: InterfaceSpec, folder: Path) -> None:
         place = os.path.abspath(folder)
         sources = find_sources(spec, place)
+        self._spec, self._folder = spec, folder
+        self._stamps = {path: file_stamp(path) for path in sources.certain | sources.likely}
         certain = _digest([_settings(spec), _listing(sources.certain, file_digest, place)])
         self._watch = Watch(sources.likely, place, certain)
         self._content = [certain, _listing(sources.likely, self._watch.digests.get, place)]
@@ -31,6 +33,12 @@ class Coupling:
     def fingerprint(self, signature: Signature) -> str:
         names = (signature.variables, signature.domains, signature.responses, signature.metadata)
         return _digest([self._content, names])
+
+    def was_edited(self) -> bool:
+        """Whether a study that started now would have other fingerprints."""
+        if all(file_stamp(path) == stamp for path, stamp in self._stamps.items()):
+            return False
+        return Coupling(self._spec, self._folder)._content != self._content
 
     def job_finished(self) -> None:
         """Learns which files the simulations write, to keep them out of later fingerprints."""

@@ -132,12 +132,8 @@ class Simulator:
         return self._scratch
 
     def _warn_of_edits(self) -> None:
-        for interface, signature in dict(self._sources.keys()).items():
-            before, now = (
-                self._channels[interface].coupling,
-                Coupling(interface, self._books.folder),
-            )
-            if before.fingerprint(signature) != now.fingerprint(signature):
+        for interface, channel in self._channels.items():
+            if channel.coupling.was_edited():
                 self._warnings.append(
                     f"The driver '{interface.drivers[0]}' or its files changed while the study "
                     "ran, so the results may mix two versions of it."

@@ -24,6 +24,14 @@ def file_digest(path: str) -> str:
         return ""
 
 
+def file_stamp(path: str) -> tuple[int, int] | None:
+    try:
+        status = os.stat(path)
+    except (OSError, ValueError):
+        return None
+    return status.st_mtime_ns, status.st_size
+
+
 def portable_name(path: str, folder: str) -> str:
     """The same after `folder` is moved, whether or not a file outside it moves too."""
     inside = path.removeprefix(folder + os.sep)

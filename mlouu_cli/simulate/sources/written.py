@@ -13,7 +13,7 @@ import os
 import time
 from contextlib import suppress
 
-from mlouu_cli.simulate.sources.digests import file_digest, portable_name
+from mlouu_cli.simulate.sources.digests import file_digest, file_stamp, portable_name
 
 NOTES = ".mlouu-written"
 SECONDS_BETWEEN_LOOKS = 0.25
@@ -31,7 +31,7 @@ class Watch:
         noted = {
             path: notes[name] for path in paths if (name := portable_name(path, folder)) in notes
         }
-        self._stamps = {path: _stamp(path) for path in paths - noted.keys()}
+        self._stamps = {path: file_stamp(path) for path in paths - noted.keys()}
         self.digests = noted | {path: file_digest(path) for path in self._stamps}
         self._next_look = -math.inf
 
@@ -43,7 +43,7 @@ class Watch:
         """
         if time.monotonic() < self._next_look:
             return
-        changed = {path for path, stamp in self._stamps.items() if _stamp(path) != stamp}
+        changed = {path for path, stamp in self._stamps.items() if file_stamp(path) != stamp}
         self._stamps = {p: s for p, s in self._stamps.items() if s is None and p not in changed}
         if files := list(filter(os.path.isfile, changed)):
             self._note({portable_name(path, self._folder): self.digests[path] for path in files})
@@ -67,11 +67,3 @@ class Watch:
             with open(draft, "w") as file:
                 json.dump(notes, file, indent=1, sort_keys=True)
             os.replace(draft, path)
-
-
-def _stamp(path: str) -> tuple[int, int] | None:
-    try:
-        status = os.stat(path)
-    except (OSError, ValueError):
-        return None
-    return status.st_mtime_ns, status.st_size
