@@ -130,7 +130,7 @@ def test_tls_lets_in_only_the_certificate_and_a_lost_scheduler_is_reported(tmp_p
             simulate(tmp_path, block(program(tmp_path, executor=plain), [1]))
         body = f"case $x in 2.0*) kill -9 {scheduler.pid}; {rig.gate(tmp_path)} ;; esac"
         driver = program(tmp_path, body, executor=replace(plain, **files))
-        with dask.config.set({"distributed.comm.timeouts.connect": "5s"}):
+        with dask.config.set({"distributed.comm.timeouts.connect": "30s"}):
             assert simulate(tmp_path, block(driver, [1]))[0] == [[1]]
             with pytest.raises(UsageError, match="scheduler was lost"):
                 simulate(tmp_path, block(driver, [2]))

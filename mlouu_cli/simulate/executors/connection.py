@@ -39,8 +39,9 @@ def connect(address: str, security: Any) -> Iterator[Any]:
     try:
         client = Client(address, security=security, set_as_default=False, name="mlouu")
     except Exception as error:
+        cause = str(error.__cause__ or error) or "it did not answer in time"
         raise UsageError(
-            f"cannot reach the Dask scheduler at {address}: {error.__cause__ or error}. "
+            f"cannot reach the Dask scheduler at {address}: {cause}. "
             "Check that it is running, and its address and TLS settings."
         ) from None
     try:
