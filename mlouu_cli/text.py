@@ -1,4 +1,4 @@
-"""Bytes to text, for files as people save them."""
+"""Text for every layer: files as people save them, and counts in messages."""
 
 from __future__ import annotations
 
@@ -59,3 +59,7 @@ def _wide_encoding(data: bytes) -> str | None:
         if zeros.count(0) * 2 > len(zeros) and others.count(0) * 10 <= len(others):
             return encoding
     return None
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"

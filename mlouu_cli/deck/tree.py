@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 from mlouu_cli.deck.faults import Abandoned, Faults, Place, need
 from mlouu_cli.deck.keywords import Keyword
-from mlouu_cli.deck.wording import counted
+from mlouu_cli.text import counted
 
 
 @dataclass(eq=False)

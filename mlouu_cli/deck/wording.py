@@ -9,10 +9,6 @@ _MOST_LISTED = 12
 _MOST_COMPARED = 2000
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'' if count == 1 else 's'}"
-
-
 def quoted(text: object) -> str:
     """The user's text, cut to a readable length and with control characters made visible."""
     shown = str(text)

@@ -6,8 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from mlouu_cli.optimize.boundary import Observation
-from mlouu_cli.optimize.options import Problem
-from mlouu_cli.optimize.space import NO_BOUND
+from mlouu_cli.optimize.options import NO_BOUND, Problem
 
 
 class Limits:

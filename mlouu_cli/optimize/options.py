@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+NO_BOUND = 1e30
+"""Dakota decks write a bound this large to mean that there is none."""
+
 
 @dataclass(frozen=True)
 class Problem:

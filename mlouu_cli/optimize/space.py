@@ -8,10 +8,8 @@ import numpy as np
 from scipy.optimize import linprog
 
 from mlouu_cli.errors import UsageError
-from mlouu_cli.optimize.options import Problem
+from mlouu_cli.optimize.options import NO_BOUND, Problem
 
-NO_BOUND = 1e30
-"""Dakota decks write a bound this large to mean that there is none."""
 LARGEST_RADIUS = 1e9
 LINEAR_SLACK = 1e-11
 """Steps stay this far inside a linear constraint, so that rounding cannot break it."""

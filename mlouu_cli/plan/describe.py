@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator, Sequence
 
-from mlouu_cli.deck.wording import counted
 from mlouu_cli.estimate.options import MultilevelOptions
 from mlouu_cli.plan.budgets import pilot_cost
 from mlouu_cli.plan.describe_model import (
@@ -15,7 +14,7 @@ from mlouu_cli.plan.describe_model import (
     limited,
     section,
 )
-from mlouu_cli.plan.formulas import formula, number, statistic_name, weighted_sum
+from mlouu_cli.plan.formulas import formula, number, response_formulas, statistic_name, weighted_sum
 from mlouu_cli.plan.records import (
     Method,
     NestedModel,
@@ -24,6 +23,7 @@ from mlouu_cli.plan.records import (
     Sampling,
     SimulationModel,
 )
+from mlouu_cli.text import counted
 
 
 def describe_plan(plan: Plan) -> list[str]:
@@ -52,17 +52,10 @@ def _method(method: Method, outer: NestedModel | None = None) -> Iterator[str]:
         yield from indented(describe_levels(model))
 
 
-def _formulas(method: Method) -> list[str]:
-    model = method.model
-    if isinstance(model, NestedModel):
-        return [formula(row, model.inner.model.responses) for row in model.rows]
-    return list(model.responses)
-
-
 def _responses(method: Method) -> Iterable[str]:
     names = method.model.responses
     if isinstance(method.model, NestedModel):
-        pairs = zip(names, _formulas(method), strict=True)
+        pairs = zip(names, response_formulas(method.model), strict=True)
         return section("Responses", [f"{name} = {text}" for name, text in pairs])
     return [f"Responses: {', '.join(limited(names))}"]
 
@@ -70,7 +63,7 @@ def _responses(method: Method) -> Iterable[str]:
 def _optimization(method: Optimization) -> Iterator[str]:
     problem, options, model = method.problem, method.options, method.model
     labels = [f"{name}: " if isinstance(model, NestedModel) else "" for name in model.responses]
-    objective, *constraints = _formulas(method)
+    objective, *constraints = response_formulas(method.model)
     yield f"{'Maximize' if problem.maximize else 'Minimize'} {labels[0]}{objective}"
     limits = zip(constraints, problem.constraint_lower, problem.constraint_upper, strict=True)
     lines = [label + _between(*limit) for label, limit in zip(labels[1:], limits, strict=True)]

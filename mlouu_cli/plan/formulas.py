@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 
 from mlouu_cli.estimate.options import Row, Statistic
+from mlouu_cli.plan.records import Model, NestedModel
 
 
 def number(value: float) -> str:
@@ -43,3 +44,9 @@ def statistic_name(statistic: Statistic, responses: Sequence[str]) -> str:
     if statistic.kind == "reliability_level":
         return f"({weighted_sum([(1, f'mean({name})'), (signed, f'sigma({name})')])})"
     return f"quantile({name}, Phi({number(signed + 0.0)}))"
+
+
+def response_formulas(model: Model) -> list[str]:
+    if isinstance(model, NestedModel):
+        return [formula(row, model.inner.model.responses) for row in model.rows]
+    return list(model.responses)

@@ -10,10 +10,9 @@ from typing import Any
 
 from mlouu_cli.deck.faults import attempt, need
 from mlouu_cli.deck.tree import Node
-from mlouu_cli.deck.wording import counted, quoted
-
-NO_BOUND = 1e30
-"""Dakota decks write a bound this large to mean that there is none."""
+from mlouu_cli.deck.wording import quoted
+from mlouu_cli.optimize.options import NO_BOUND
+from mlouu_cli.text import counted
 
 _NUMBER = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
 

@@ -7,11 +7,12 @@ from typing import Any
 
 from mlouu_cli.deck.faults import attempt, need
 from mlouu_cli.deck.tree import Node
-from mlouu_cli.deck.wording import counted, listed
+from mlouu_cli.deck.wording import listed
 from mlouu_cli.estimate.options import Row, Statistic
 from mlouu_cli.plan.formulas import statistic_name
 from mlouu_cli.plan.lists import matrix, shares
 from mlouu_cli.plan.stage import Stage
+from mlouu_cli.text import counted
 
 _MOMENTS: dict[str, Any] = {
     "standard": ("mean", "std_deviation"),

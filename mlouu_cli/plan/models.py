@@ -8,7 +8,7 @@ from itertools import pairwise
 
 from mlouu_cli.deck.faults import attempt, need
 from mlouu_cli.deck.tree import Node
-from mlouu_cli.deck.wording import counted, listed, quoted
+from mlouu_cli.deck.wording import listed, quoted
 from mlouu_cli.plan.blocks import block_id
 from mlouu_cli.plan.parts import Parts
 from mlouu_cli.plan.records import Level, SimulationModel, Variables
@@ -17,6 +17,7 @@ from mlouu_cli.plan.responses import Responses
 from mlouu_cli.plan.stage import Stage
 from mlouu_cli.plan.variables import Declared
 from mlouu_cli.simulate.spec import InterfaceSpec, Signature, Value
+from mlouu_cli.text import counted
 
 _STAND_IN = InterfaceSpec("fork", ())
 """For a faulty interface, so that the checks of the levels can go on."""

@@ -7,12 +7,12 @@ from pathlib import Path
 
 from mlouu_cli.deck.limits import MAX_INTEGER
 from mlouu_cli.deck.tree import Node
-from mlouu_cli.deck.wording import counted, listed, quoted
+from mlouu_cli.deck.wording import listed, quoted
 from mlouu_cli.plan.records import Variable
 from mlouu_cli.plan.sampling import table_format
 from mlouu_cli.plan.stage import Stage
 from mlouu_cli.simulate.spec import Value
-from mlouu_cli.text import decode
+from mlouu_cli.text import counted, decode
 
 MAX_POINTS = 1_000_000
 MAX_POINT_VALUES = 10_000_000

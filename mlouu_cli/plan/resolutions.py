@@ -7,11 +7,12 @@ from dataclasses import dataclass
 
 from mlouu_cli.deck.faults import attempt
 from mlouu_cli.deck.tree import Node
-from mlouu_cli.deck.wording import choose_among, counted, listed, quoted
+from mlouu_cli.deck.wording import choose_among, listed, quoted
 from mlouu_cli.plan.records import Variable
 from mlouu_cli.plan.responses import Responses
 from mlouu_cli.plan.variables import Declared
 from mlouu_cli.simulate.spec import Value
+from mlouu_cli.text import counted
 
 MAX_LEVELS = 100
 

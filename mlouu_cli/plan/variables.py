@@ -9,11 +9,12 @@ from typing import NamedTuple, NoReturn
 from mlouu_cli.deck.faults import Abandoned, attempt, need
 from mlouu_cli.deck.keywords import Keyword
 from mlouu_cli.deck.tree import Node
-from mlouu_cli.deck.wording import choose_among, counted, quoted
+from mlouu_cli.deck.wording import choose_among, quoted
 from mlouu_cli.plan.groups import read_group
 from mlouu_cli.plan.lists import descriptors
 from mlouu_cli.plan.records import Variable, Variables
 from mlouu_cli.plan.variable_types import VARIABLE_TYPES, VariableType
+from mlouu_cli.text import counted
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ import math
 from typing import Any
 
 from mlouu_cli.estimate.result import Estimate
-from mlouu_cli.plan.formulas import formula
-from mlouu_cli.plan.records import Model, NestedModel, Optimization
+from mlouu_cli.plan.formulas import response_formulas
+from mlouu_cli.plan.records import Model, Optimization
 from mlouu_cli.study.findings import Findings
 
 
@@ -15,7 +15,7 @@ def optimization_record(method: Optimization, findings: Findings) -> dict[str, A
     model, problem = method.model, method.problem
     objective, *constraints = (
         {"name": name, "formula": text}
-        for name, text in zip(model.responses, _formulas(model), strict=True)
+        for name, text in zip(model.responses, response_formulas(model), strict=True)
     )
     limits = zip(constraints, problem.constraint_lower, problem.constraint_upper, strict=True)
     record: dict[str, Any] = {
@@ -63,9 +63,3 @@ def history_record(findings: Findings) -> list[dict[str, Any]]:
 
 def _variables(model: Model) -> list[str]:
     return [variable.name for variable in model.variables.active]
-
-
-def _formulas(model: Model) -> list[str]:
-    if isinstance(model, NestedModel):
-        return [formula(row, model.inner.model.responses) for row in model.rows]
-    return list(model.responses)

@@ -9,6 +9,9 @@ import numpy as np
 
 from mlouu_cli.simulate.spec import InterfaceSpec, Signature
 
+DTYPES = {"continuous": float, "real": float, "integer": np.int64, "string": str}
+"""Of a variable's column, by its domain."""
+
 
 @dataclass(frozen=True)
 class Block:

@@ -8,6 +8,10 @@ from typing import Literal
 Value = float | int | str
 Domain = Literal["continuous", "integer", "string", "real"]
 
+STORE_NAME = "store.sqlite"
+CAPTURING = ("skip", "recover")
+"""The actions of `failure_capture` that accept a failure, and go on without running it again."""
+
 
 @dataclass(frozen=True)
 class WorkDirectory:

@@ -10,19 +10,19 @@ from typing import Any
 
 import numpy as np
 
+from mlouu_cli.simulate.block import DTYPES
 from mlouu_cli.simulate.failures import failure_text, inputs_text
-from mlouu_cli.simulate.formats.misfits import Misfit, counted, not_finite, require_names
+from mlouu_cli.simulate.formats.misfits import Misfit, not_finite, require_names
 from mlouu_cli.simulate.job import Failure, Job, Success
 from mlouu_cli.simulate.python.arrays import real_array
 from mlouu_cli.simulate.python.modules import DriverFault, load_driver
 from mlouu_cli.simulate.spec import InterfaceSpec, Signature
+from mlouu_cli.text import counted
 
 DESCRIBED_ROWS = 10
 """Of one call's rows that are not finite, only so many get their inputs into their message."""
 FRUITLESS_CALLS = 1000
 """The search for the rows that raise gives up after this many exceptions in a row."""
-
-_DTYPES = {"continuous": float, "real": float, "integer": np.int64, "string": str}
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def run_cases(job: Job) -> list[Success | Failure]:
     """For single simulations, such as those that `failure_capture` runs again."""
     signature = job.cases[0].signature
     columns = [
-        np.array([case.values[place] for case in job.cases], _DTYPES[domain])
+        np.array([case.values[place] for case in job.cases], DTYPES[domain])
         for place, domain in enumerate(signature.domains)
     ]
     result = run_vectorized(job.interface, job.folder, signature, columns, finite=job.finite)

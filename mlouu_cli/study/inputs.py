@@ -12,12 +12,11 @@ from mlouu_cli.plan.copula import correlate
 from mlouu_cli.plan.laws import default_value, law_faults, with_parameter
 from mlouu_cli.plan.quantiles import quantile
 from mlouu_cli.plan.records import Insertion, Level, Variables
+from mlouu_cli.simulate.block import DTYPES
 from mlouu_cli.simulate.spec import Value
 
 Columns = dict[str, np.ndarray]
 """One array (n,) per variable, by name."""
-
-_DTYPES = {"continuous": float, "real": float, "integer": np.int64, "string": str}
 
 
 def insert(
@@ -80,7 +79,7 @@ def level_columns(level: Level, columns: Columns) -> tuple[np.ndarray, ...]:
 
 def _complete(variables: Variables, varied: Columns, count: int) -> Columns:
     return {
-        variable.name: np.asarray(varied[variable.name], _DTYPES[variable.domain])
+        variable.name: np.asarray(varied[variable.name], DTYPES[variable.domain])
         if variable.name in varied
         else _constant(variable.initial, variable.domain, count)
         for variable in variables.members
@@ -88,7 +87,7 @@ def _complete(variables: Variables, varied: Columns, count: int) -> Columns:
 
 
 def _constant(value: Value, domain: str, count: int) -> np.ndarray:
-    return np.broadcast_to(np.asarray(value, _DTYPES[domain]), (count,))
+    return np.broadcast_to(np.asarray(value, DTYPES[domain]), (count,))
 
 
 def _copula(variables: Variables) -> Callable[[np.ndarray], np.ndarray]:

@@ -5,11 +5,12 @@ from __future__ import annotations
 from pathlib import Path
 
 from mlouu_cli.errors import UsageError
+from mlouu_cli.simulate.spec import STORE_NAME
 
 RESULTS = "results.json"
 PROGRESS = "progress.json"
 REPORT = "report.html"
-STORE = "store.sqlite"
+STORE = STORE_NAME
 REPLICATES = "replicates"
 PREVIOUS = "previous"
 DEFAULT_RESTART = "dakota.rst"

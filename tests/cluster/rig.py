@@ -4,12 +4,12 @@ import os
 import signal
 import subprocess
 import sys
-import time
 from collections import Counter
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
+from support import wait_until
 
 from mlouu_cli.simulate.block import Block
 from mlouu_cli.simulate.simulator import Simulator
@@ -85,14 +85,6 @@ def called(folder):
 
 def repeats(folder):
     return sum(count - 1 for count in Counter(call[1:3] for call in calls(folder)).values())
-
-
-def wait_until(condition, seconds=120):
-    deadline = time.monotonic() + seconds
-    while not (found := condition()):
-        assert time.monotonic() < deadline, "waited in vain"
-        time.sleep(0.01)
-    return found
 
 
 def wait_for_calls(run, folder, count):

@@ -6,11 +6,12 @@ import socket
 from dataclasses import replace
 
 import pytest
+from support import wait_until
 
 dask = pytest.importorskip("dask")
 
 from cluster import rig, servers  # noqa: E402
-from cluster.rig import block, calls, drivers_alive, program, simulate, wait_until  # noqa: E402
+from cluster.rig import block, calls, drivers_alive, program, simulate  # noqa: E402
 from support import mlouu, read_results  # noqa: E402
 
 from mlouu_cli.errors import SimulationError, UsageError  # noqa: E402

@@ -17,9 +17,8 @@ from cluster.rig import (
     start_mlouu,
     study,
     wait_for_calls,
-    wait_until,
 )
-from support import mlouu, read_results
+from support import mlouu, read_results, wait_until
 
 from mlouu_cli.errors import Interrupted
 from mlouu_cli.simulate.signals import signals_held, stop_on_signals

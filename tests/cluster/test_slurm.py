@@ -5,12 +5,13 @@ import signal
 import subprocess
 
 import pytest
+from support import wait_until
 
 pytest.importorskip("dask_jobqueue")
 
 import psutil  # noqa: E402
 from cluster import rig, servers  # noqa: E402
-from cluster.rig import block, calls, program, simulate, wait_until  # noqa: E402
+from cluster.rig import block, calls, program, simulate  # noqa: E402
 from support import copy_example, mlouu, read_results  # noqa: E402
 
 from mlouu_cli.errors import UsageError  # noqa: E402

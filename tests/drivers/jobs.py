@@ -1,7 +1,8 @@
 """Small jobs and drivers for the tests of this folder."""
 
-import time
 from pathlib import Path
+
+from support import wait_until
 
 from mlouu_cli.simulate.job import Case, Failure, Job, Success
 from mlouu_cli.simulate.runner import run_job
@@ -51,8 +52,4 @@ def alive(process):
 
 
 def eventually(condition, seconds=30):
-    deadline = time.monotonic() + seconds
-    while not (found := condition()):
-        assert time.monotonic() < deadline, "waited in vain"
-        time.sleep(0.01)
-    return found
+    return wait_until(condition, seconds)

@@ -16,7 +16,7 @@ from mlouu_cli.simulate.formats.misfits import Misfit, require_finite
 from mlouu_cli.simulate.formats.parameters import eval_label
 from mlouu_cli.simulate.formats.results import read_results
 from mlouu_cli.simulate.job import Case, Failure, Job, Success
-from mlouu_cli.simulate.spec import InterfaceSpec
+from mlouu_cli.simulate.spec import CAPTURING, InterfaceSpec
 
 KEPT_FAILURES = 20
 """Under `skip` and `recover` failures are routine, and the files of all would fill the disk."""
@@ -24,7 +24,6 @@ KEPT_FAILURES = 20
 Answer = list[float] | str
 """A simulation's responses and metadata, or the cause of its failure."""
 
-_CAPTURING = ("skip", "recover")
 _captured: Counter[tuple[InterfaceSpec, Path]] = Counter()
 
 
@@ -124,7 +123,7 @@ def _clear_up(step: Step, space: Workspace, group: Group) -> list[tuple[str, str
     if group.stopped:
         space.discard()
         return facts
-    if job.interface.failure_capture.action in _CAPTURING:
+    if job.interface.failure_capture.action in CAPTURING:
         _captured[job.interface, job.folder] += 1
         if _captured[job.interface, job.folder] > KEPT_FAILURES:
             space.finish()
@@ -147,5 +146,5 @@ def _not_started(job: Job, what: str, error: OSError) -> list[Success | Failure]
 
 def _stop_if_captured(job: Job, cause: str) -> None:
     """A simulation that never began says nothing of its inputs, and must not be skipped."""
-    if job.interface.failure_capture.action in _CAPTURING:
+    if job.interface.failure_capture.action in CAPTURING:
         raise SimulationError(_message(job, job.cases[0], cause, []))

@@ -9,7 +9,7 @@ import re
 import shutil
 import stat
 
-from mlouu_cli.simulate.spec import WorkDirectory
+from mlouu_cli.simulate.spec import STORE_NAME, WorkDirectory
 
 _TAGS = r"(\.r?\d+)*"
 
@@ -30,7 +30,7 @@ def is_made_by_runs(path: str, folder: str, work: WorkDirectory | None) -> bool:
         name = os.path.normpath(os.path.join(folder, work.name))
         if name.startswith(path + os.sep) or is_tagged(path, name):
             return True
-    return path.endswith(".mlouu") or os.path.exists(os.path.join(path, "store.sqlite"))
+    return path.endswith(".mlouu") or os.path.exists(os.path.join(path, STORE_NAME))
 
 
 def is_tagged(path: str, stem: str) -> bool:

@@ -24,10 +24,6 @@ def listed(names: Iterable[object]) -> str:
     return shown + (f" and {len(names) - _LISTED_NAMES} more" if names[_LISTED_NAMES:] else "")
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}" + "s" * (count != 1)
-
-
 def require_names(declared: Sequence[str], given: Iterable[object]) -> None:
     given = dict.fromkeys(given)
     if missing := [name for name in declared if name not in given]:

@@ -5,9 +5,10 @@ from __future__ import annotations
 import json
 from collections.abc import Sequence
 
-from mlouu_cli.simulate.formats.misfits import Misfit, counted, listed, require_names
+from mlouu_cli.simulate.formats.misfits import Misfit, listed, require_names
 from mlouu_cli.simulate.formats.numbers import quoted, read_number, why_not_a_number
 from mlouu_cli.simulate.spec import Signature
+from mlouu_cli.text import counted
 
 _REPEATED = object()
 """Stands for the value of a key that its object gives twice, in different ways."""

@@ -6,9 +6,10 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from mlouu_cli.simulate.formats.misfits import Misfit, counted, listed
+from mlouu_cli.simulate.formats.misfits import Misfit, listed
 from mlouu_cli.simulate.formats.numbers import quoted, read_number, why_not_a_number
 from mlouu_cli.simulate.spec import Signature
+from mlouu_cli.text import counted
 
 _SEPARATOR = re.compile(r"^[ \t]*+#.*\n?", re.MULTILINE)
 _FAIL = re.compile(r"\s*+(fail.*)", re.IGNORECASE)

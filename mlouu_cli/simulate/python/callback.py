@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from mlouu_cli.simulate.failures import failure_text, inputs_text
-from mlouu_cli.simulate.formats.misfits import Misfit, counted, listed, require_finite
+from mlouu_cli.simulate.formats.misfits import Misfit, listed, require_finite
 from mlouu_cli.simulate.formats.parameters import eval_label
 from mlouu_cli.simulate.job import Case, Failure, Job, Success
 from mlouu_cli.simulate.python.arrays import real_array
 from mlouu_cli.simulate.python.modules import DriverFault, load_driver
 from mlouu_cli.simulate.spec import InterfaceSpec
+from mlouu_cli.text import counted
 
 _LISTS = {
     "continuous": ("cv", float),

@@ -13,10 +13,11 @@ import numpy as np
 from mlouu_cli.errors import SimulationError
 from mlouu_cli.simulate.executors.work import Arrays, Call, Result
 from mlouu_cli.simulate.scheduling import cases
-from mlouu_cli.simulate.scheduling.books import CAPTURING, Channel, Task
+from mlouu_cli.simulate.scheduling.books import Channel, Task
 from mlouu_cli.simulate.scheduling.case_tasks import CaseTask
 from mlouu_cli.simulate.scheduling.continuation import GoodPoint
 from mlouu_cli.simulate.scheduling.sheet import ASKED, NEW, Sheet
+from mlouu_cli.simulate.spec import CAPTURING
 from mlouu_cli.simulate.storage import chunks
 from mlouu_cli.simulate.storage.schema import Chunk
 

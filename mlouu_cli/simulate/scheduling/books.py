@@ -20,7 +20,6 @@ from mlouu_cli.simulate.scheduling.early_stop import EarlyStop
 from mlouu_cli.simulate.spec import InterfaceSpec
 
 FULL_DISK_BYTES = 16_384
-CAPTURING = ("skip", "recover")
 
 
 @dataclass

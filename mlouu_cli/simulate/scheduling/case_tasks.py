@@ -10,11 +10,12 @@ from mlouu_cli.errors import SimulationError
 from mlouu_cli.simulate.executors.work import Result
 from mlouu_cli.simulate.job import Case, Failure, Job, Success
 from mlouu_cli.simulate.scheduling import cases
-from mlouu_cli.simulate.scheduling.books import CAPTURING, Channel, Task
+from mlouu_cli.simulate.scheduling.books import Channel, Task
 from mlouu_cli.simulate.scheduling.bulk import replay_rows
 from mlouu_cli.simulate.scheduling.cases import Simulation
 from mlouu_cli.simulate.scheduling.continuation import Point, next_point, starting_point
 from mlouu_cli.simulate.scheduling.sheet import ASKED, NEW, Sheet
+from mlouu_cli.simulate.spec import CAPTURING
 from mlouu_cli.simulate.storage.schema import Attempt, pack_numbers, unpack_numbers
 
 ROWS_BETWEEN_PAUSES = 500

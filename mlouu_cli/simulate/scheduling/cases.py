@@ -7,9 +7,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from mlouu_cli.simulate.scheduling.books import CAPTURING, Channel
+from mlouu_cli.simulate.scheduling.books import Channel
 from mlouu_cli.simulate.scheduling.continuation import MOST_FAILURES, GoodPoint, Point
 from mlouu_cli.simulate.scheduling.sheet import Sheet
+from mlouu_cli.simulate.spec import CAPTURING
 from mlouu_cli.simulate.storage.schema import Attempt, Chunk, digest, unpack_numbers
 
 NOT_FINITE = "a stored simulation has a NaN or infinite response, which this study cannot use"

@@ -6,10 +6,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from mlouu_cli.errors import StoreError, UsageError
+from mlouu_cli.simulate.spec import STORE_NAME
 from mlouu_cli.simulate.storage import database
 from mlouu_cli.simulate.storage.database import FAULTS, R
 from mlouu_cli.simulate.storage.salvage import whole_records
-from mlouu_cli.simulate.storage.schema import STORE_NAME, TABLES
+from mlouu_cli.simulate.storage.schema import TABLES
 
 SQLITE_MAGIC = b"SQLite format 3\0"
 DAKOTA_MAGIC = b"serialization::archive"

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from mlouu_cli.errors import StoreError, UsageError
+from mlouu_cli.simulate.spec import STORE_NAME
 from mlouu_cli.simulate.storage.chunks import first_rows
 from mlouu_cli.simulate.storage.lock import lock_owner
 from mlouu_cli.simulate.storage.reader import Reader, refuse_foreign, store_file
 from mlouu_cli.simulate.storage.schema import (
-    STORE_NAME,
     TABLES,
     Attempt,
     Chunk,

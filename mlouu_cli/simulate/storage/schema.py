@@ -16,7 +16,6 @@ from typing import Any, NamedTuple
 
 from mlouu_cli.simulate.spec import Signature
 
-STORE_NAME = "store.sqlite"
 FORMAT = 1
 APPLICATION_ID = int.from_bytes(b"mlou")
 PAGE_SIZE = 4096
